@@ -1,0 +1,53 @@
+"""Array types and the small helpers that every layer shares."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+PerEntry: TypeAlias = Any  # a float, or a flat array with one value per entry
+Explicit: TypeAlias = Any  # a 2-D ndarray or a SciPy sparse array
+Index: TypeAlias = Any  # a slice or an integer array
+
+EPS = float(np.finfo(float).eps)
+
+
+def is_scalar(values: PerEntry) -> bool:
+    return getattr(values, "ndim", 0) == 0
+
+
+def take(values: PerEntry, index: Index) -> PerEntry:
+    return values if is_scalar(values) else values[index]
+
+
+def per_entry(values: PerEntry, size: int) -> Array:
+    """A read-only view with one value per entry."""
+    return np.broadcast_to(values, (size,))
+
+
+def collapse(values: PerEntry) -> PerEntry:
+    """A float where all entries agree, so that later passes skip the array."""
+    if is_scalar(values):
+        return float(values)
+    return float(values[0]) if values.size and (values == values[0]).all() else values
+
+
+def concatenate(values: list[PerEntry], sizes: list[int]) -> PerEntry:
+    if all(is_scalar(value) for value in values):
+        return values[0] if len(set(values)) == 1 else np.repeat(values, sizes)
+    return np.concatenate([per_entry(value, size) for value, size in zip(values, sizes, strict=True)])
+
+
+def norm(vector: Array) -> float:
+    return float(np.sqrt(vector @ vector))
+
+
+def dense(matrix: Explicit) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def probe(size: int, seed: int = 0) -> Array:
+    """A reproducible random vector that leaves the global generator alone."""
+    return np.random.default_rng([seed, 0x5EED]).standard_normal(size)

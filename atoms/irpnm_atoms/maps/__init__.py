@@ -1,0 +1,1 @@
+"""Linear maps on flat vectors and their algebra."""

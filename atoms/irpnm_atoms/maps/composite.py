@@ -1,0 +1,258 @@
+"""Maps built from others without copying their data. `algebra` chooses among them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, Shape, dense, is_scalar, per_entry, take
+from irpnm_atoms.maps.base import Operator, Spectrum, scale_rows
+
+
+class Composite(Operator):
+    """Has a trait where all of its parts have it."""
+
+    parts: Sequence[Operator]
+
+    @property
+    def explicit(self) -> bool:
+        return all(part.explicit for part in self.parts)
+
+    @property
+    def sparse(self) -> bool:
+        return all(part.sparse for part in self.parts)
+
+    @property
+    def remote(self) -> bool:
+        return any(part.remote for part in self.parts)
+
+    @property
+    def single_precision(self) -> bool:
+        return all(part.single_precision for part in self.parts)
+
+
+class RowScaled(Composite):
+    def __init__(self, inner: Operator, factors: PerEntry) -> None:
+        self.inner, self.factors = inner, factors
+        self.parts, self.shape = (inner,), inner.shape
+
+    def apply(self, x: Array) -> Array:
+        return self.factors * self.inner.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(self.factors * y)
+
+    @property
+    def single_precision(self) -> bool:
+        return is_scalar(self.factors) and self.inner.single_precision
+
+    @property
+    def entries(self) -> float:
+        return self.inner.entries
+
+    def columns(self, index: Array) -> Explicit:
+        return scale_rows(self.inner.columns(index), self.factors)
+
+    def gram(self, index: Array, weights: PerEntry) -> Explicit:
+        return self.inner.gram(index, weights * self.factors**2)
+
+    def gram_diagonal(self, weights: PerEntry) -> Array:
+        return self.inner.gram_diagonal(weights * self.factors**2)
+
+    @property
+    def spectrum(self) -> Spectrum | None:
+        inner = self.inner.spectrum if is_scalar(self.factors) else None
+        return inner and inner._replace(values=self.factors**2 * inner.values)
+
+    def touched(self) -> Array:
+        return self.inner.touched()
+
+
+class Joined(Composite):
+    """Base of the maps that lay their parts side by side or on top of each other."""
+
+    @cached_property
+    def sparse(self) -> bool:  # type: ignore[override]
+        """Sparse where that stores less, so that a dense intercept never makes sparse data dense."""
+        full = float(self.shape[0]) * self.shape[1]
+        return self.explicit and (
+            all(part.sparse for part in self.parts) or 3 * sum(part.entries for part in self.parts) < full
+        )
+
+    @property
+    def entries(self) -> float:
+        return sum(part.entries for part in self.parts) if self.sparse else super().entries
+
+
+class ColumnBlocks(Joined):
+    """x ↦ Σ Aᵢ x[columnsᵢ], for disjoint sets of columns."""
+
+    def __init__(self, size: int, blocks: Sequence[tuple[Array, Operator]]) -> None:
+        self.blocks = blocks
+        self.parts = [part for _, part in blocks]
+        self.shape = self.parts[0].shape[0], size
+
+    def apply(self, x: Array) -> Array:
+        images = [part.apply(x[columns]) for columns, part in self.blocks]
+        return sum(images[1:], images[0])
+
+    def _place(self, pieces: list[Array]) -> Array:
+        result = np.zeros(self.shape[1], dtype=np.result_type(*{piece.dtype for piece in pieces}))
+        for (columns, _), piece in zip(self.blocks, pieces, strict=True):
+            result[columns] = piece
+        return result
+
+    def adjoint(self, y: Array) -> Array:
+        return self._place([part.adjoint(y) for part in self.parts])
+
+    @cached_property
+    def _owners(self) -> tuple[Array, Array]:
+        owner, local = np.full(self.shape[1], -1), np.zeros(self.shape[1], dtype=int)
+        for number, (columns, _) in enumerate(self.blocks):
+            owner[columns], local[columns] = number, np.arange(columns.size)
+        return owner, local
+
+    def split(self, index: Array) -> list[tuple[Array, Operator, Array]]:
+        """For each block that holds some of these columns: their places in `index`, it, and its columns."""
+        owner, local = (values[index] for values in self._owners)
+        places = [np.flatnonzero(owner == number) for number in range(len(self.parts))]
+        return [(at, part, local[at]) for at, part in zip(places, self.parts, strict=True) if at.size]
+
+    def columns(self, index: Array) -> Explicit:
+        pieces = [(at, part.columns(local)) for at, part, local in self.split(index)]
+        if not self.sparse:
+            result = np.zeros((self.shape[0], index.size), order="F")
+            for at, piece in pieces:
+                result[:, at] = dense(piece)
+            return result
+        pieces.append((unused := np.flatnonzero(self._owners[0][index] < 0), (self.shape[0], unused.size)))
+        joined = sp.hstack([sp.csc_array(piece) for _, piece in pieces], format="csc")
+        return joined[:, np.argsort(np.concatenate([at for at, _ in pieces]))]
+
+    def gram_diagonal(self, weights: PerEntry) -> Array:
+        return self._place([part.gram_diagonal(weights) for part in self.parts])
+
+    def touched(self) -> Array:
+        return self._place([part.touched() for part in self.parts])
+
+
+class Stack(Joined):
+    """x ↦ (A₁x, A₂x, …)."""
+
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        self.parts = parts
+        ends = np.cumsum([part.shape[0] for part in parts]).tolist()
+        self.blocks = [(slice(end - part.shape[0], end), part) for end, part in zip(ends, parts, strict=True)]
+        self.shape = ends[-1], parts[0].shape[1]
+
+    def apply(self, x: Array) -> Array:
+        return np.concatenate([part.apply(x) for part in self.parts])
+
+    def adjoint(self, y: Array) -> Array:
+        images = [part.adjoint(y[rows]) for rows, part in self.blocks]
+        return sum(images[1:], images[0])
+
+    def columns(self, index: Array) -> Explicit:
+        pieces = [part.columns(index) for part in self.parts]
+        if self.sparse:
+            return sp.vstack([sp.csr_array(piece) for piece in pieces], format="csr")
+        return np.vstack([dense(piece) for piece in pieces])
+
+    def gram_diagonal(self, weights: PerEntry) -> Array:
+        return np.sum([part.gram_diagonal(take(weights, rows)) for rows, part in self.blocks], axis=0)
+
+    def touched(self) -> Array:
+        return np.logical_or.reduce([part.touched() for part in self.parts])
+
+
+class Sum(Joined):
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        self.parts, self.shape = parts, parts[0].shape
+
+    def apply(self, x: Array) -> Array:
+        return np.sum([part.apply(x) for part in self.parts], axis=0)
+
+    def adjoint(self, y: Array) -> Array:
+        return np.sum([part.adjoint(y) for part in self.parts], axis=0)
+
+    def columns(self, index: Array) -> Explicit:
+        convert = sp.csr_array if self.sparse else dense
+        pieces = [convert(part.columns(index)) for part in self.parts]
+        return sum(pieces[1:], pieces[0])
+
+    def touched(self) -> Array:
+        return np.logical_or.reduce([part.touched() for part in self.parts])
+
+
+class Product(Composite):
+    """outer ∘ inner, left as two maps because their product would be large or is not at hand."""
+
+    explicit = False
+    sparse = False
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        self.outer, self.inner = outer, inner
+        self.parts, self.shape = (outer, inner), (outer.shape[0], inner.shape[1])
+
+    def apply(self, x: Array) -> Array:
+        return self.outer.apply(self.inner.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    @cached_property
+    def spectrum(self) -> Spectrum | None:  # type: ignore[override]
+        outer = self.outer.spectrum
+        if outer is None or self.inner.shape[0] != self.inner.shape[1] or self.inner.row_gram != 1:
+            return None
+        return Spectrum(Product(outer.basis, self.inner), outer.values, (outer.key, id(self.inner)))
+
+    def touched(self) -> Array:
+        return self.inner.touched()
+
+
+class AlongAxis(Composite):
+    """A stored matrix applied along one axis of an array: I ⊗ A ⊗ I."""
+
+    def __init__(self, inner: Operator, shape: Shape, axis: int) -> None:
+        self.inner, self.parts = inner, (inner,)
+        self.before, self.after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+        copies = self.before * self.after
+        self.shape = copies * inner.shape[0], copies * inner.shape[1]
+
+    def _along(self, matrix: Explicit, x: Array) -> Array:
+        fibres = x.reshape(self.before, -1, self.after).transpose(1, 0, 2).reshape(matrix.shape[1], -1)
+        return (matrix @ fibres).reshape(-1, self.before, self.after).transpose(1, 0, 2).ravel()
+
+    def apply(self, x: Array) -> Array:
+        return self._along(self.inner.matrix(), x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._along(self.inner.matrix().T, y)
+
+    sparse = True
+    single_precision = False
+
+    @property
+    def explicit(self) -> bool:
+        # Written out, the map repeats the data once for each fibre.
+        return self.entries <= max(2**22, 8 * sum(self.shape))
+
+    @property
+    def entries(self) -> float:
+        return self.before * self.after * self.inner.entries
+
+    @cached_property
+    def _matrix(self) -> Explicit:
+        inner = sp.kron(sp.csr_array(self.inner.matrix()), sp.eye_array(self.after), format="csr")
+        return sp.csr_array(sp.kron(sp.eye_array(self.before), inner, format="csr"))
+
+    def columns(self, index: Array) -> Explicit:
+        return self._matrix[:, index]
+
+    def gram_diagonal(self, weights: PerEntry) -> Array:
+        return self._along((self.inner.matrix() ** 2).T, per_entry(weights, self.shape[0]))

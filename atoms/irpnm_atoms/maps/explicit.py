@@ -1,0 +1,173 @@
+"""Maps whose numbers are stored: selections, lists of entries, and dense or sparse matrices."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, is_scalar, per_entry
+from irpnm_atoms.maps.base import Operator, squared_column_norms
+
+
+class Matrix(Operator):
+    """A float64 ndarray, or a CSR or CSC array. It is shared with its owner and never written into."""
+
+    explicit = True
+
+    def __init__(self, values: Explicit) -> None:
+        self.values = values
+        self.shape = values.shape
+
+    def apply(self, x: Array) -> Array:
+        return self.values @ x
+
+    def adjoint(self, y: Array) -> Array:
+        return self._transposed @ y
+
+    @cached_property
+    def _transposed(self) -> Explicit:
+        return self.values.T
+
+    @property
+    def T(self) -> Operator:
+        return Matrix(self._transposed)
+
+    @property
+    def sparse(self) -> bool:
+        return not isinstance(self.values, np.ndarray)
+
+    @property
+    def entries(self) -> float:
+        return float(self.values.size)
+
+    def columns(self, index: Array) -> Explicit:
+        return self.values[:, index]
+
+    def matrix(self) -> Explicit:
+        return self.values
+
+    @cached_property
+    def _squared_norms(self) -> Array:
+        return squared_column_norms(self.values, 1.0)
+
+    def gram_diagonal(self, weights: PerEntry) -> Array:
+        weights = collapse(weights)
+        if is_scalar(weights):
+            return weights * self._squared_norms
+        return squared_column_norms(self.values, weights)
+
+    def touched(self) -> Array:
+        return self._squared_norms > 0
+
+
+class Triplets(Operator):
+    """A sparse map as (row, column, value) lists, which cost microseconds to build and to join."""
+
+    explicit = True
+    sparse = True
+
+    def __init__(self, shape: tuple[int, int], rows: Array, cols: Array, values: Array) -> None:
+        self.shape, self.rows, self.cols, self.values = shape, rows, cols, values
+
+    def apply(self, x: Array) -> Array:
+        if self.entries > 1000:
+            return self._matrix @ x
+        return _accumulate(self.rows, self.values * x[self.cols], self.shape[0])
+
+    def adjoint(self, y: Array) -> Array:
+        if self.entries > 1000:
+            return self._matrix.T @ y
+        return _accumulate(self.cols, self.values * y[self.rows], self.shape[1])
+
+    @property
+    def T(self) -> Operator:
+        return Triplets((self.shape[1], self.shape[0]), self.cols, self.rows, self.values)
+
+    @property
+    def entries(self) -> float:
+        return self.values.size
+
+    @cached_property
+    def _matrix(self) -> Explicit:
+        return sp.csr_array((self.values, (self.rows, self.cols)), shape=self.shape)
+
+    def columns(self, index: Array) -> Explicit:
+        return self._matrix[:, index]
+
+    def touched(self) -> Array:
+        return np.bincount(self.cols[self.values != 0], minlength=self.shape[1]) > 0
+
+
+class Selection(Operator):
+    """x ↦ scale·x[index]: one entry to a row. Without an index it is a diagonal matrix."""
+
+    explicit = True
+    sparse = True
+
+    def __init__(self, size: int, index: Array | None = None, scale: PerEntry = 1.0) -> None:
+        self._index, self.scale = index, scale
+        self.shape = (size if index is None else index.size), size
+
+    @property
+    def index(self) -> Array:
+        return np.arange(self.shape[1]) if self._index is None else self._index
+
+    @property
+    def diagonal(self) -> bool:
+        return self._index is None
+
+    @property
+    def identity(self) -> bool:
+        return self._index is None and is_scalar(self.scale) and self.scale == 1
+
+    @cached_property
+    def distinct(self) -> bool:
+        """Whether no entry of x is taken twice."""
+        return self._index is None or np.unique(self._index).size == self._index.size
+
+    @property
+    def single_precision(self) -> bool:
+        return is_scalar(self.scale)
+
+    def _scaled(self, v: Array) -> Array:
+        return v if is_scalar(self.scale) and self.scale == 1 else self.scale * v
+
+    def apply(self, x: Array) -> Array:
+        return self._scaled(x if self._index is None else x[self._index])
+
+    def adjoint(self, y: Array) -> Array:
+        return self._scatter(self._scaled(y))
+
+    def _scatter(self, y: Array) -> Array:
+        return y if self._index is None else _accumulate(self._index, y, self.shape[1])
+
+    @property
+    def T(self) -> Operator:
+        return self if self.diagonal else self.triplets().T
+
+    @property
+    def entries(self) -> float:
+        return self.shape[0]
+
+    def triplets(self) -> Triplets:
+        rows = self.shape[0]
+        return Triplets(self.shape, np.arange(rows), self.index, np.full(rows, self.scale))
+
+    @cached_property
+    def _matrix(self) -> Explicit:
+        return self.triplets().matrix()
+
+    def columns(self, index: Array) -> Explicit:
+        return self._matrix[:, index]
+
+    def gram_diagonal(self, weights: PerEntry) -> Array:
+        return self._scatter(per_entry(weights * self.scale**2, self.shape[0]))
+
+    def touched(self) -> Array:
+        return self.gram_diagonal(1.0) > 0
+
+
+def _accumulate(index: Array, values: Array, size: int) -> Array:
+    return np.bincount(index, values, size).astype(values.dtype, copy=False)

@@ -1,0 +1,1 @@
+"""The penalties and sets g and h, one to a file."""

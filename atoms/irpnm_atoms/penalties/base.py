@@ -1,0 +1,149 @@
+"""The interface of a penalty or set, known through its prox."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, Index, PerEntry
+from irpnm_atoms.function import Entrywise, Function
+from irpnm_atoms.symmetric import Diagonal, Symmetric
+
+if TYPE_CHECKING:
+    from irpnm_atoms.maps.base import Operator
+    from irpnm_atoms.smooth.base import Smooth
+
+
+class Penalty(Function):
+    """A closed function that is convex, or becomes so when (weak_convexity/2)‖·‖² is added.
+
+    A `step` is a positive float. Where `groups()` is not None it may also be an array that is constant
+    on each group. For a weakly convex penalty it stays below 1/weak_convexity.
+    """
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        """argmin of value(x) + Σ (xᵢ − vᵢ)²/(2·stepᵢ), as a new array with exact zeros at kinks."""
+        raise NotImplementedError
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        """An element of the generalised Jacobian of the prox at v."""
+        raise NotImplementedError
+
+    def conjugate(self, y: Array) -> float:
+        """sup of ⟨y, x⟩ − value(x). Indicators here and in `value` forgive rounding errors."""
+        raise NotImplementedError
+
+    def scaled(self, factor: float) -> Penalty:
+        from irpnm_atoms.penalties.calculus import Scaled
+
+        return self if self.indicator else Scaled(self, factor)
+
+    @property
+    def weak_convexity(self) -> PerEntry:
+        """The least α that makes value + (α/2)‖·‖² convex; per entry only if separable."""
+        return 0.0
+
+    @property
+    def convex(self) -> bool:
+        return not np.any(self.weak_convexity)
+
+    def split(self) -> tuple[Penalty, Smooth] | None:
+        """A weakly convex penalty as a convex one plus a concave C¹ function that flattens far out."""
+        return None
+
+    @property
+    def indicator(self) -> bool:
+        """Whether the value is 0 on a set and infinite off it."""
+        return False
+
+    @property
+    def full_domain(self) -> bool:
+        return not self.indicator
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of the domain."""
+        return self.prox(x, 1.0) if self.indicator else x
+
+    @property
+    def homogeneous(self) -> bool:
+        """Whether value(t·x) = t·value(x) for t > 0: norms, gauges and cones."""
+        return False
+
+    @property
+    def absolute(self) -> bool:
+        """Whether the value depends on |x| alone, so that the prox never flips a sign."""
+        return False
+
+    @property
+    def fused(self) -> bool:
+        """Whether the value is a weighted sum of |xᵢ − xⱼ|."""
+        return False
+
+    @property
+    def has_prox(self) -> bool:
+        """False where the penalty can be solved only through `unfold`."""
+        return True
+
+    def unfold(self) -> tuple[Penalty, Operator] | None:
+        """(h, W) with value(x) = h(Wx), for a simpler h."""
+        return None
+
+    def groups(self) -> Array | None:
+        """Labels 0, 1, … of the groups of entries over which the penalty is a sum; None for one block."""
+        return np.arange(self.size) if self.separable else None
+
+    def take(self, index: Index) -> Penalty:
+        """The penalty of the chosen entries, which are whole groups. Needed where `groups()` is not None."""
+        raise NotImplementedError
+
+    def l1_weights(self) -> PerEntry | None:
+        """w, if the value is Σ wᵢ|xᵢ|."""
+        return None
+
+    def group_weights(self) -> Array | None:
+        """w, if the value is Σ w_g‖x_g‖ over `groups()`."""
+        return None
+
+    def slopes(self) -> tuple[PerEntry, PerEntry] | None:
+        """(low, high), if the value is Σ max(lowᵢ·xᵢ, highᵢ·xᵢ)."""
+        return None
+
+    def bounds(self) -> tuple[PerEntry, PerEntry] | None:
+        """(low, high), if this is the indicator of that box."""
+        return None
+
+    def subgradients(self, v: Array, step: PerEntry) -> list[Array]:
+        """(v − prox)/step, divided among the penalties that were merged into this one."""
+        return [(v - self.prox(v, step)) / step]
+
+    def recession(self, d: Array) -> float:
+        return self.value(d) if self.homogeneous and self.tails() is None else super().recession(d)
+
+
+@dataclass(frozen=True, eq=False)
+class EntrywisePenalty(Entrywise, Penalty):
+    """Subclasses give φ, its prox and that prox's derivative without the weights; a step may be zero."""
+
+    def entry_prox(self, v: Array, step: PerEntry) -> Array:
+        raise NotImplementedError
+
+    def entry_prox_derivative(self, v: Array, step: PerEntry) -> Array:
+        raise NotImplementedError
+
+    def entry_conjugates(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        return self.entry_prox(v, step * self.weights)
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        return Diagonal(np.asarray(self.entry_prox_derivative(v, step * self.weights), dtype=v.dtype))
+
+    def conjugate(self, y: Array) -> float:
+        free = self.weights == 0
+        if np.any(free & (y != 0)):
+            return math.inf
+        return float(self.weighted(self.entry_conjugates(y / np.where(free, 1.0, self.weights))).sum())

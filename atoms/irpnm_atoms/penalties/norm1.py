@@ -1,0 +1,48 @@
+"""The weighted l1 norm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.function import Formulas, Tails
+from irpnm_atoms.penalties.base import EntrywisePenalty
+
+
+@dataclass(frozen=True, eq=False)
+class Norm1(EntrywisePenalty):
+    formulas = Formulas(
+        "Σ wᵢ|uᵢ|",
+        r"\sum_i w_i |u_i|",
+        prox="v − clip(v, −t·w, t·w)",
+        conjugate="indicator of |y| ≤ w",
+    )
+    lower_bound = 0.0
+    homogeneous = True
+    absolute = True
+
+    def entry_values(self, u: Array) -> Array:
+        return np.abs(u)
+
+    def entry_prox(self, v: Array, step: PerEntry) -> Array:
+        clipped = v.clip(-step, step)
+        return np.subtract(v, clipped, out=clipped)
+
+    def entry_prox_derivative(self, v: Array, step: PerEntry) -> Array:
+        return np.abs(v) >= step
+
+    def entry_conjugates(self, y: Array) -> Array:
+        return np.where(np.abs(y) <= 1 + 1e-9, 0.0, np.inf)
+
+    @property
+    def coercive(self) -> bool:
+        return bool(np.all(self.weights > 0))
+
+    def tails(self) -> Tails:
+        return Tails(self.weights, self.weights)
+
+    def l1_weights(self) -> PerEntry:
+        return self.weights
+
+    def slopes(self) -> tuple[PerEntry, PerEntry]:
+        return -self.weights, self.weights

@@ -1,0 +1,1 @@
+"""The smooth functions ψ, one to a file."""

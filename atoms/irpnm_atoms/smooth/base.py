@@ -1,0 +1,95 @@
+"""The interface of a smooth function ψ."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, per_entry
+from irpnm_atoms.function import Entrywise, Function
+from irpnm_atoms.symmetric import Diagonal, Symmetric
+
+
+class Smooth(Function):
+    """A differentiable function on an open domain."""
+
+    def gradient(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def hessian(self, u: Array) -> Symmetric:
+        """The Hessian, or a generalised one where the function is only C¹."""
+        raise NotImplementedError
+
+    def scaled(self, factor: float) -> Smooth:
+        from irpnm_atoms.smooth.scaled import ScaledSmooth
+
+        return ScaledSmooth(self, factor)
+
+    @property
+    def concave(self) -> bool:
+        return False
+
+    @property
+    def upper_bound(self) -> float:
+        return math.inf
+
+    @property
+    def twice_differentiable(self) -> bool:
+        return True
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the Hessian is constant."""
+        return False
+
+    @property
+    def full_domain(self) -> bool:
+        return True
+
+    def interior(self, u: Array, margin: float) -> Array:
+        """The projection of u on the points that lie at least `margin` inside the domain."""
+        return u
+
+    def typical_curvature(self, u: Array) -> PerEntry:
+        """A nonnegative stand-in for the Hessian's diagonal that does not vanish where ψ flattens out.
+
+        It sets the units of the tolerance and of the regularisation.
+        """
+        return np.abs(self.hessian(u).diagonal())
+
+    def surrogate(self) -> Function | None:
+        """For a redescending loss, a convex and outlier-proof one of the same scale, to start from."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class EntrywiseSmooth(Entrywise, Smooth):
+    """Subclasses give φ, φ′ and φ″ without the weights."""
+
+    def first(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def second(self, u: Array) -> PerEntry:
+        raise NotImplementedError
+
+    def gradient(self, u: Array) -> Array:
+        return self.weighted(self.first(u))
+
+    def hessian(self, u: Array) -> Symmetric:
+        return Diagonal(per_entry(self.weighted(self.second(u)), self.size))
+
+    @property
+    def domain(self) -> tuple[PerEntry, PerEntry]:
+        """The open interval on which φ is smooth."""
+        return -math.inf, math.inf
+
+    @property
+    def full_domain(self) -> bool:
+        return bool(np.isinf(self.domain[0]).all() and np.isinf(self.domain[1]).all())
+
+    def interior(self, u: Array, margin: float) -> Array:
+        low, high = self.domain
+        inset = np.minimum(margin, (high - low) / 4)
+        return np.where(self.weights == 0, u, np.clip(u, low + inset, high - inset))

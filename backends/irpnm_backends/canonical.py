@@ -1,0 +1,120 @@
+"""The canonical form: minimise Σ ψⱼ(Aⱼx − bⱼ) + cᵀx + constant + g(x) + Σ hᵢ(Wᵢx − cᵢ)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, is_scalar, norm
+from irpnm_atoms.function import Function
+from irpnm_atoms.maps.base import Operator
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.symmetric import Symmetric
+
+F_co = TypeVar("F_co", bound=Function, covariant=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Term(Generic[F_co]):
+    """function(operator·x − offset). The label names it in messages."""
+
+    function: F_co
+    operator: Operator
+    offset: PerEntry = 0.0
+    label: str = "a term"
+
+    def argument(self, x: Array) -> Array:
+        image = self.operator.apply(x)
+        return image if is_scalar(self.offset) and self.offset == 0 else image - self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Canonical:
+    """A model as the backends see it. Every penalty in it is convex and has a prox.
+
+    `g` has a cheap prox, and `g_terms` lists the terms that were merged into it: they sum to g.
+    `coupled` holds the hᵢ, which need multipliers. `convex` is about the whole model, since a
+    concave ψⱼ may be outweighed by the rest.
+    """
+
+    size: int
+    smooth: tuple[Term[Smooth], ...]
+    g: Penalty
+    g_terms: tuple[Term[Penalty], ...] = ()
+    coupled: tuple[Term[Penalty], ...] = ()
+    linear: Array | None = None
+    constant: float = 0.0
+    convex: bool = False
+
+    @property
+    def terms(self) -> tuple[Term[Function], ...]:
+        return self.smooth + self.g_terms + self.coupled
+
+    @property
+    def quadratic(self) -> bool:
+        return all(term.function.quadratic for term in self.smooth)
+
+    def at(self, x: Array) -> Point:
+        return Point(self, x)
+
+
+class Point:
+    """The model at one x, each quantity computed on first use. Assign to one that is already known."""
+
+    def __init__(self, problem: Canonical, x: Array) -> None:
+        self.problem, self.x = problem, x
+
+    @cached_property
+    def arguments(self) -> list[Array]:
+        """Aⱼx − bⱼ."""
+        return [term.argument(self.x) for term in self.problem.smooth]
+
+    @cached_property
+    def f(self) -> float:
+        problem = self.problem
+        total = problem.constant + (0.0 if problem.linear is None else float(problem.linear @ self.x))
+        return total + sum(t.function.value(u) for t, u in zip(problem.smooth, self.arguments, strict=True))
+
+    @cached_property
+    def g(self) -> float:
+        """g(x), for an x that is known to lie in the domain of g."""
+        return 0.0 if self.problem.g.indicator else self.problem.g.value(self.x)
+
+    @cached_property
+    def coupled_arguments(self) -> list[Array]:
+        """Wᵢx − cᵢ."""
+        return [term.argument(self.x) for term in self.problem.coupled]
+
+    @cached_property
+    def fun(self) -> float:
+        """The objective. Violated constraints count in the residual, not here."""
+        pairs = zip(self.problem.coupled, self.coupled_arguments, strict=True)
+        penalties = [(term.function, z) for term, z in pairs if not term.function.indicator]
+        return self.f + self.g + sum(h.value(h.project(z)) for h, z in penalties)
+
+    @cached_property
+    def slopes(self) -> list[Array]:
+        """∇ψⱼ."""
+        return [t.function.gradient(u) for t, u in zip(self.problem.smooth, self.arguments, strict=True)]
+
+    @cached_property
+    def gradient(self) -> Array:
+        problem = self.problem
+        parts = [t.operator.adjoint(slope) for t, slope in zip(problem.smooth, self.slopes, strict=True)]
+        if problem.linear is not None:
+            parts.append(problem.linear)
+        return sum(parts[1:], parts[0]) if parts else np.zeros(problem.size)
+
+    @cached_property
+    def hessians(self) -> list[Symmetric]:
+        """∇²ψⱼ."""
+        return [t.function.hessian(u) for t, u in zip(self.problem.smooth, self.arguments, strict=True)]
+
+    @cached_property
+    def residual(self) -> float:
+        """The paper's r(x) = ‖x − prox_g(x − ∇f(x))‖, which leaves the coupled terms out."""
+        return norm(self.x - self.problem.g.prox(self.x - self.gradient, 1.0))

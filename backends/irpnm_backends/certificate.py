@@ -1,0 +1,88 @@
+"""The stopping test, and the units that make it independent of the scale of the data."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import EPS, Array, PerEntry, collapse, is_scalar, norm, per_entry
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_backends.canonical import Point
+
+RELATIVE_TOLERANCE = 1e-9
+STALLED_ALLOWANCE = 1e3  # how much of the default tolerance is waived once rounding stops all progress
+_ROUNDING = 16 * EPS
+
+
+class Certificate(NamedTuple):
+    """`residual` is the KKT residual in the user's units. `excess` is the measure that the stopping test
+    uses divided by its tolerance, so a point passes when it is at most 1."""
+
+    residual: float
+    excess: float
+
+    @property
+    def passed(self) -> bool:
+        return self.excess <= 1
+
+
+class Units(NamedTuple):
+    """The scales of a model near a point.
+
+    `metric` is a positive diagonal matrix M of the size of the Hessian's diagonal, and 1/M is a valid step
+    for the prox of g. `force` is the size, in the norm of M⁻¹, of the gradients that cancel at a solution,
+    and `noise` the size of their rounding errors.
+    """
+
+    metric: PerEntry
+    force: float
+    noise: float
+
+
+def units(point: Point) -> Units:
+    problem = point.problem
+    diagonal = np.zeros(problem.size)
+    force = magnitude = 0.0
+    for term, u, slope in zip(problem.smooth, point.arguments, point.slopes, strict=True):
+        curvature = term.function.typical_curvature(u)
+        if not isinstance(term.operator, Selection):
+            curvature = float(np.mean(curvature))  # so that the cached column norms serve
+        diagonal += term.operator.gram_diagonal(curvature)
+        force += float(slope @ (slope / np.where(curvature > 0, curvature, np.inf)))
+        magnitude += float(np.sum(per_entry(curvature * term.offset**2, u.size)))
+    metric = valid_metric(diagonal, problem.g)
+    if problem.linear is not None:
+        force += float(problem.linear @ (problem.linear / metric))
+    magnitude += float(point.x @ (metric * point.x))
+    return Units(metric, force**0.5, _ROUNDING * (magnitude + force) ** 0.5)
+
+
+def valid_metric(diagonal: Array, g: Penalty) -> PerEntry:
+    """The diagonal made positive, and constant wherever the prox of g takes one step only."""
+    known = diagonal > 0
+    if not known.all():
+        diagonal = np.where(known, diagonal, np.exp(np.log(diagonal[known]).mean()) if known.any() else 1.0)
+    metric = collapse(diagonal)
+    if is_scalar(metric) or g.separable:
+        return metric
+    labels = g.groups()
+    if labels is None:
+        return float(metric.mean())
+    return (np.bincount(labels, metric) / np.maximum(np.bincount(labels), 1))[labels]
+
+
+def scaled_residual(point: Point, metric: PerEntry) -> float:
+    """‖x − prox(x − M⁻¹∇f)‖ in the norm of M, with the prox in that norm too."""
+    step = 1 / metric
+    return norm(np.sqrt(metric) * (point.x - point.problem.g.prox(point.x - step * point.gradient, step)))
+
+
+def certify(point: Point, tol: float | None, scales: Units | None = None) -> Certificate:
+    """The test for a model without coupled terms: absolute if `tol` is given, and relative otherwise."""
+    if tol is not None:
+        return Certificate(point.residual, point.residual / tol)
+    metric, force, noise = scales or units(point)
+    measure, allowed = scaled_residual(point, metric), RELATIVE_TOLERANCE * force + noise
+    return Certificate(point.residual, 0.0 if measure == 0 else measure / allowed if allowed else np.inf)

@@ -10,11 +10,15 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, Index, PerEntry
 from irpnm_atoms.function import Entrywise, Function
+from irpnm_atoms.penalties.from_prox import conjugate_from_prox
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 
 if TYPE_CHECKING:
     from irpnm_atoms.maps.base import Operator
     from irpnm_atoms.smooth.base import Smooth
+
+# The relative error that indicators forgive.
+SLACK = 1e-9
 
 
 class Penalty(Function):
@@ -34,7 +38,10 @@ class Penalty(Function):
 
     def conjugate(self, y: Array) -> float:
         """sup of ⟨y, x⟩ − value(x). Indicators here and in `value` forgive rounding errors."""
-        raise NotImplementedError
+        dual = self.dual_norm(y)
+        if dual is not None:
+            return 0.0 if dual <= 1 + SLACK else math.inf
+        return conjugate_from_prox(self, y)
 
     def scaled(self, factor: float) -> Penalty:
         from irpnm_atoms.penalties.calculus import Scaled
@@ -111,6 +118,19 @@ class Penalty(Function):
         """(low, high), if the value is Σ max(lowᵢ·xᵢ, highᵢ·xᵢ)."""
         return None
 
+    def piecewise_linear(self) -> tuple[PerEntry, PerEntry, PerEntry] | None:
+        """(kink, low, high), if the value is Σ max(lowᵢ·(xᵢ − kinkᵢ), highᵢ·(xᵢ − kinkᵢ))."""
+        slopes = self.slopes()
+        return None if slopes is None else (0.0, *slopes)
+
+    def dual_norm(self, y: Array) -> float | None:
+        """For a norm or seminorm, the least t for which y/t is a subgradient at zero."""
+        return None
+
+    def ball(self, level: float) -> Penalty | None:
+        """The indicator of {value ≤ level}, where the penalty knows a better one than `sublevel` finds."""
+        return None
+
     def bounds(self) -> tuple[PerEntry, PerEntry] | None:
         """(low, high), if this is the indicator of that box."""
         return None
@@ -147,3 +167,12 @@ class EntrywisePenalty(Entrywise, Penalty):
         if np.any(free & (y != 0)):
             return math.inf
         return float(self.weighted(self.entry_conjugates(y / np.where(free, 1.0, self.weights))).sum())
+
+
+def largest_ratio(sizes: PerEntry, weights: PerEntry) -> float:
+    """The largest size/weight, where 0/0 is 0, and so is a rounding error over a zero weight."""
+    sizes, weights = np.broadcast_arrays(sizes, weights)
+    free = weights == 0
+    if free.any() and sizes[free].max() > SLACK * max(sizes.max(), weights.max()):
+        return math.inf
+    return float((sizes[~free] / weights[~free]).max(initial=0.0))

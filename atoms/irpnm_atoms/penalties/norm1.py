@@ -6,7 +6,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry
 from irpnm_atoms.function import Formulas, Tails
-from irpnm_atoms.penalties.base import EntrywisePenalty
+from irpnm_atoms.penalties.base import SLACK, EntrywisePenalty, largest_ratio
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Norm1(EntrywisePenalty):
         return np.abs(v) >= step
 
     def entry_conjugates(self, y: Array) -> Array:
-        return np.where(np.abs(y) <= 1 + 1e-9, 0.0, np.inf)
+        return np.where(np.abs(y) <= 1 + SLACK, 0.0, np.inf)
 
     @property
     def coercive(self) -> bool:
@@ -40,6 +40,9 @@ class Norm1(EntrywisePenalty):
 
     def tails(self) -> Tails:
         return Tails(self.weights, self.weights)
+
+    def dual_norm(self, y: Array) -> float:
+        return largest_ratio(np.abs(y), self.weights)
 
     def l1_weights(self) -> PerEntry:
         return self.weights

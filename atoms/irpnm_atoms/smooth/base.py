@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, per_entry
-from irpnm_atoms.function import Entrywise, Function
+from irpnm_atoms.function import Entrywise, Function, Tails
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 
 
@@ -63,6 +63,21 @@ class Smooth(Function):
         """For a redescending loss, a convex and outlier-proof one of the same scale, to start from."""
         return None
 
+    def negated(self) -> Smooth | None:
+        """−ψ, where that is a function in its own right whose traits say more than those of ψ can."""
+        return None
+
+    def closed_value(self, u: Array) -> float:
+        """The value, continued to the edge of the domain. For display: there is no gradient there."""
+        return self.value(u)
+
+    def fades(self, d: Array) -> bool:
+        """Whether value(u + t·d) − t·recession(d) is known to decrease strictly for ever."""
+        tails = self.tails()
+        if tails is None:
+            return False
+        return bool(np.any(((d > 0) & tails.fades_right) | ((d < 0) & tails.fades_left)))
+
 
 @dataclass(frozen=True, eq=False)
 class EntrywiseSmooth(Entrywise, Smooth):
@@ -79,6 +94,22 @@ class EntrywiseSmooth(Entrywise, Smooth):
 
     def hessian(self, u: Array) -> Symmetric:
         return Diagonal(per_entry(self.weighted(self.second(u)), self.size))
+
+    def total(self, values: PerEntry) -> float:
+        """The weighted sum of one number per entry."""
+        return float(per_entry(self.weighted(values), self.size).sum())
+
+    def weighted_tails(
+        self, left: PerEntry, right: PerEntry, fades: tuple[bool, bool] = (False, False)
+    ) -> Tails:
+        """The tails of the weighted function, from those of φ."""
+        counted = self.weights > 0
+        return Tails(self.weighted(left), self.weighted(right), counted & fades[0], counted & fades[1])
+
+    @property
+    def coercive(self) -> bool:
+        tails = self.tails()
+        return tails is not None and bool(np.all((tails.left > 0) & (tails.right > 0)))
 
     @property
     def domain(self) -> tuple[PerEntry, PerEntry]:

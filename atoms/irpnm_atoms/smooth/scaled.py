@@ -1,19 +1,24 @@
 """A smooth function times a number of either sign."""
 
 from irpnm_atoms.arrays import Array, PerEntry
-from irpnm_atoms.function import Tails
+from irpnm_atoms.function import Function, Tails
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Symmetric
 
 
 class ScaledSmooth(Smooth):
     def __init__(self, inner: Smooth, factor: float) -> None:
+        if factor < 0 and (negated := inner.negated()) is not None:
+            inner, factor = negated, -factor
         self.inner, self.factor, self.size = inner, factor, inner.size
 
     def value(self, u: Array) -> float:
         # A sign cannot bring a point back into the domain.
         value = self.inner.value(u)
         return abs(value) if abs(value) == float("inf") else self.factor * value
+
+    def closed_value(self, u: Array) -> float:
+        return self.factor * self.inner.closed_value(u)
 
     def gradient(self, u: Array) -> Array:
         return self.factor * self.inner.gradient(u)
@@ -80,3 +85,10 @@ class ScaledSmooth(Smooth):
 
     def recession(self, d: Array) -> float:
         return self.factor * self.inner.recession(d) if self.factor > 0 else super().recession(d)
+
+    def fades(self, d: Array) -> bool:
+        return self.factor > 0 and self.inner.fades(d)
+
+    def surrogate(self) -> Function | None:
+        surrogate = self.inner.surrogate() if self.factor > 0 else None
+        return None if surrogate is None else surrogate.scaled(self.factor)

@@ -6,8 +6,9 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry
 from irpnm_atoms.errors import require_positive
-from irpnm_atoms.function import Formulas, Tails
+from irpnm_atoms.function import Formulas, Function, Tails
 from irpnm_atoms.smooth.base import EntrywiseSmooth
+from irpnm_atoms.smooth.pseudo_huber import PseudoHuber
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,3 +46,6 @@ class StudentT(EntrywiseSmooth):
 
     def typical_curvature(self, u: Array) -> PerEntry:
         return self.weighted(2 / (self.nu + u * u))
+
+    def surrogate(self) -> Function:
+        return PseudoHuber.matching(self, curvature=2 / self.nu, slope=self.nu**-0.5)

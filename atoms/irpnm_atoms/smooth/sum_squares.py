@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from irpnm_atoms.arrays import Array, PerEntry
 from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.smooth.base import EntrywiseSmooth
@@ -26,9 +24,5 @@ class SumSquares(EntrywiseSmooth):
     def second(self, u: Array) -> PerEntry:
         return 2.0
 
-    @property
-    def coercive(self) -> bool:
-        return bool(np.all(self.weights > 0))
-
     def tails(self) -> Tails:
-        return Tails(self.weighted(math.inf), self.weighted(math.inf))
+        return self.weighted_tails(math.inf, math.inf)

@@ -1,0 +1,181 @@
+"""Sums of Euclidean norms over groups of entries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import (
+    Array,
+    Explicit,
+    Index,
+    PerEntry,
+    Shape,
+    collapse,
+    concatenate,
+    is_scalar,
+    per_entry,
+    take,
+)
+from irpnm_atoms.errors import ModelError, require_nonnegative
+from irpnm_atoms.function import Formulas
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.base import Penalty, largest_ratio
+from irpnm_atoms.penalties.grouping import AxisPartition, Partition, along_axis, partition, read_groups
+from irpnm_atoms.penalties.unfolded import Unfolded
+from irpnm_atoms.symmetric import LowRank, Symmetric
+
+
+class GroupNorm(Penalty):
+    """Σ w_g‖x_g‖ over a partition. `weights` is a float or has one value per group."""
+
+    formulas = Formulas(
+        "Σ w_g‖u_g‖",
+        r"\sum_g w_g \lVert u_g \rVert_2",
+        prox="v_g·max(0, 1 − t·w_g/‖v_g‖)",
+        conjugate="indicator of ‖y_g‖ ≤ w_g",
+    )
+    lower_bound = 0.0
+    homogeneous = True
+    absolute = True
+
+    def __init__(self, parts: Partition, weights: PerEntry = 1.0) -> None:
+        self.parts, self.weights, self.size = parts, weights, parts.size
+
+    @classmethod
+    def build(cls, shape: Shape, **constants: Any) -> Penalty:
+        groups, axis = constants.get("groups"), constants.get("axis")
+        if (groups is None) == (axis is None):
+            raise ModelError("group_norm needs either groups or axis, and not both.")
+        parts, index = read_groups(shape, groups) if axis is None else (along_axis(shape, axis), None)
+        weights = constants.get("weights", 1.0)
+        require_nonnegative("weights", weights)
+        if not is_scalar(weights) and weights.size != parts.count:
+            raise ModelError(f"weights has {weights.size} entries, but there are {parts.count} groups.")
+        listed = GroupNorm(parts, collapse(np.ravel(weights)))
+        if index is None:
+            return listed
+        size = math.prod(shape)
+        if np.bincount(index).max() > 1:
+            return OverlappingGroups(listed, Selection(size, index))
+        # Each entry in no group becomes a group of its own, with no weight.
+        labels, free = np.full(size, -1), size - index.size
+        labels[index] = parts.labels
+        labels[labels < 0] = parts.count + np.arange(free)
+        return GroupNorm(partition(labels), collapse(np.append(listed.group_weights(), np.zeros(free))))
+
+    def value(self, u: Array) -> float:
+        return float((self.weights * self.parts.norms(u)).sum(dtype=float))
+
+    def _shrinkage(self, v: Array, step: PerEntry) -> tuple[Array, Array]:
+        """The norm of each group, and the share of it that the prox takes away."""
+        norms = self.parts.norms(v)
+        threshold = self.weights * (step if is_scalar(step) else step[self.parts.members])
+        share = np.full_like(norms, threshold > 0)
+        return norms, np.divide(threshold, norms, out=share, where=norms > threshold, casting="same_kind")
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        return self.parts.times(1 - self._shrinkage(v, step)[1], v)
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        norms, share = self._shrinkage(v, step)
+        turning = (share > 0) & (share < 1)
+        directions = self.parts.times(np.divide(1, norms, out=np.zeros_like(norms), where=turning), v)
+        return GroupJacobian(self.parts, 1 - share, directions, share * turning)
+
+    def dual_norm(self, y: Array) -> float:
+        return largest_ratio(self.parts.norms(y), self.weights)
+
+    def scaled(self, factor: float) -> GroupNorm:
+        return type(self)(self.parts, factor * self.weights)
+
+    @property
+    def coercive(self) -> bool:
+        return bool(np.all(self.weights > 0))
+
+    def groups(self) -> Array:
+        return self.parts.labels
+
+    def group_weights(self) -> Array:
+        return per_entry(self.weights, self.parts.count)
+
+    def take(self, index: Index) -> GroupNorm:
+        labels = self.parts.labels[index]
+        kept = np.bincount(labels, minlength=self.parts.count) > 0
+        return GroupNorm(partition((np.cumsum(kept) - 1)[labels]), take(self.weights, kept))
+
+    def merge_key(self) -> Hashable:
+        return GroupNorm
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Any]) -> GroupNorm:
+        counts = [function.parts.count for function in functions]
+        offsets = np.repeat(np.cumsum(counts) - counts, [function.size for function in functions])
+        labels = np.concatenate([function.parts.labels for function in functions]) + offsets
+        return GroupNorm(partition(labels), concatenate([function.weights for function in functions], counts))
+
+
+class Norm2(GroupNorm):
+    formulas = Formulas(
+        "‖u‖₂", r"\lVert u \rVert_2", prox="v·max(0, 1 − t/‖v‖)", conjugate="indicator of ‖y‖₂ ≤ 1"
+    )
+
+    @classmethod
+    def build(cls, shape: Shape, **constants: Any) -> Penalty:
+        return cls(AxisPartition(1, math.prod(shape), 1))
+
+
+class OverlappingGroups(Unfolded):
+    """A group norm of copies of the entries."""
+
+    formulas = GroupNorm.formulas._replace(prox="", conjugate="")
+    absolute = True
+
+    @property
+    def coercive(self) -> bool:
+        return self.outer.coercive and bool(self.operator.touched().all())
+
+
+class GroupJacobian(LowRank):
+    """On each group, scale·I + pull·ddᵀ for a unit vector d. The sparse factor is formed only on demand."""
+
+    def __init__(self, parts: Partition, scales: Array, directions: Array, pulls: Array) -> None:
+        self.parts, self.scales, self.directions, self.pulls = parts, scales, directions, pulls
+        self.size = parts.size
+
+    @cached_property
+    def base(self) -> Array:  # type: ignore[override]
+        return self.scales[self.parts.labels]
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return self.pulls[self.pulls != 0]
+
+    @cached_property
+    def factor(self) -> Explicit:  # type: ignore[override]
+        active, labels = self.pulls != 0, self.parts.labels
+        rows = np.flatnonzero(active[labels])
+        columns = (np.cumsum(active) - 1)[labels[rows]]
+        return sp.csc_array((self.directions[rows], (rows, columns)), shape=(self.size, self.weights.size))
+
+    def apply(self, v: Array) -> Array:
+        image = self.parts.times(self.pulls * self.parts.dots(self.directions, v), self.directions)
+        return image + self.parts.times(self.scales, v)
+
+    def diagonal(self) -> Array:
+        return self.base + self.parts.times(self.pulls, self.directions**2)
+
+    def support(self) -> Array:
+        return ((self.scales != 0) | (self.pulls != 0))[self.parts.labels]
+
+    def affine(self, shift: float, factor: float) -> Symmetric:
+        return GroupJacobian(self.parts, shift + factor * self.scales, self.directions, factor * self.pulls)
+
+    def map_eigenvalues(self, function: Callable[[Array], Array]) -> Symmetric:
+        across, along = function(self.scales), function(self.scales + self.pulls)
+        return GroupJacobian(self.parts, across, self.directions, along - across)

@@ -1,0 +1,125 @@
+"""Partitions of a vector's entries into groups, and the ways in which users describe groups."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import (
+    Array,
+    Shape,
+)
+from irpnm_atoms.errors import ModelError, require
+
+
+class Partition:
+    """Groups 0, 1, …, count − 1, given by one label per entry."""
+
+    def __init__(self, labels: Array) -> None:
+        self._labels, self.size, self.count = labels, labels.size, int(labels.max(initial=-1)) + 1
+
+    @property
+    def labels(self) -> Array:
+        return self._labels
+
+    def dots(self, a: Array, b: Array) -> Array:
+        """The inner product of a and b within each group."""
+        return np.bincount(self.labels, a * b, self.count).astype(a.dtype, copy=False)
+
+    def times(self, factors: Array, v: Array) -> Array:
+        """v with each group multiplied by its factor."""
+        return factors[self.labels] * v
+
+    def norms(self, v: Array) -> Array:
+        return np.sqrt(self.dots(v, v))
+
+    @cached_property
+    def members(self) -> Array:
+        """One entry of each group."""
+        members = np.empty(self.count, dtype=np.intp)
+        members[self.labels] = np.arange(self.size)
+        return members
+
+
+class AxisPartition(Partition):
+    """The groups run along the middle axis of an array of shape (before, length, after)."""
+
+    def __init__(self, before: int, length: int, after: int) -> None:
+        self.shape = before, length, after
+        self.size, self.count = before * length * after, before * after
+
+    @cached_property
+    def labels(self) -> Array:
+        return np.broadcast_to(np.arange(self.count).reshape(self.shape[0], 1, -1), self.shape).ravel()
+
+    def dots(self, a: Array, b: Array) -> Array:
+        return np.einsum("ijk,ijk->ik", a.reshape(self.shape), b.reshape(self.shape)).ravel()
+
+    def times(self, factors: Array, v: Array) -> Array:
+        return (factors.reshape(self.shape[0], 1, -1) * v.reshape(self.shape)).ravel()
+
+
+def partition(labels: Array) -> Partition:
+    """The fastest partition for labels 0, 1, …"""
+    general = Partition(labels)
+    if general.count and labels.size % general.count == 0:
+        length = labels.size // general.count
+        for regular in AxisPartition(general.count, length, 1), AxisPartition(1, length, general.count):
+            if np.array_equal(regular.labels, labels):
+                return regular
+    return general
+
+
+def along_axis(shape: Shape, axis: Any) -> Partition:
+    if not isinstance(axis, int | np.integer) or not -len(shape) <= axis < len(shape):
+        raise ModelError(f"axis must be one of the axes of an argument of shape {shape}, but it is {axis!r}.")
+    axis = int(axis) % len(shape)
+    return AxisPartition(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
+
+
+def read_groups(shape: Shape, groups: Any) -> tuple[Partition, Array | None]:
+    """A partition, and for index lists the entries of the argument that it divides up."""
+    size = math.prod(shape)
+    if isinstance(groups, int | np.integer):
+        if groups < 1 or size % groups:
+            raise ModelError(f"groups must be a size that divides the {size} entries, but it is {groups}.")
+        return AxisPartition(size // int(groups), int(groups), 1), None
+    if isinstance(groups, str | dict) or not np.iterable(groups):
+        raise ModelError(
+            f"groups must be a group size, a label per entry or a list of index lists, but it is {groups!r}."
+        )
+    if getattr(groups, "shape", None) != shape or groups.dtype == object:
+        groups = list(groups)
+        if groups and all(np.iterable(group) and not isinstance(group, str) for group in groups):
+            lists = [_index_list(number, group, size) for number, group in enumerate(groups)]
+            labels = np.repeat(np.arange(len(lists)), [index.size for index in lists])
+            return partition(labels), np.concatenate(lists)
+    return partition(_numbered(groups, size)), None
+
+
+def _numbered(groups: Any, size: int) -> Array:
+    try:
+        labels = np.asarray(groups).ravel()
+        numbers = np.unique(labels, return_inverse=True)[1]
+    except (TypeError, ValueError):
+        raise ModelError("groups must hold labels of one kind, with none missing, or index lists.") from None
+    if labels.size != size:
+        raise ModelError(f"groups has {labels.size} labels, but the atom's argument has {size} entries.")
+    if labels.dtype.kind == "f":
+        require("groups", labels, np.isfinite(labels), "finite")
+    return numbers
+
+
+def _index_list(number: int, group: Any, size: int) -> Array:
+    name, index = f"groups[{number}]", np.asarray(list(group))
+    if index.ndim != 1 or index.dtype.kind not in "iu" or not index.size:
+        raise ModelError(f"{name} must be a list of one or more integer indices, but it is {group!r}.")
+    index = index.astype(np.intp)
+    require(name, index, (index >= -size) & (index < size), f"indices below {size}")
+    index %= size
+    if len(set(index.tolist())) < index.size:
+        raise ModelError(f"{name} names an entry twice.")
+    return index

@@ -1,0 +1,67 @@
+"""What the penalties with one kink and two straight sides share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from irpnm_atoms.arrays import (
+    Array,
+    PerEntry,
+)
+from irpnm_atoms.function import Tails
+from irpnm_atoms.penalties.base import SLACK, EntrywisePenalty
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseLinear(EntrywisePenalty):
+    """φ(u) = max(low·(u − kink), high·(u − kink)), with low ≤ 0 ≤ high."""
+
+    lower_bound = 0.0
+
+    def sides(self) -> tuple[PerEntry, PerEntry]:
+        """(low, high), without the weights."""
+        raise NotImplementedError
+
+    @property
+    def kink(self) -> PerEntry:
+        return 0.0
+
+    def entry_values(self, u: Array) -> Array:
+        low, high = self.sides()
+        offset = u - self.kink
+        return np.maximum(low * offset, high * offset)
+
+    def entry_prox(self, v: Array, step: PerEntry) -> Array:
+        low, high = self.sides()
+        return np.clip(self.kink, v - step * high, v - step * low)
+
+    def entry_prox_derivative(self, v: Array, step: PerEntry) -> Array:
+        low, high = self.sides()
+        offset = v - self.kink
+        return (offset <= step * low) | (offset >= step * high)
+
+    def entry_conjugates(self, y: Array) -> Array:
+        low, high = self.sides()
+        return np.where((y >= low - SLACK) & (y <= high + SLACK), y * self.kink, np.inf)
+
+    def piecewise_linear(self) -> tuple[PerEntry, PerEntry, PerEntry]:
+        low, high = self.sides()
+        return self.kink, self.weights * low, self.weights * high
+
+    @property
+    def homogeneous(self) -> bool:
+        return not np.any(self.kink)
+
+    def slopes(self) -> tuple[PerEntry, PerEntry] | None:
+        return self.piecewise_linear()[1:] if self.homogeneous else None
+
+    def tails(self) -> Tails:
+        _, low, high = self.piecewise_linear()
+        return Tails(0.0 - low, high)
+
+    @property
+    def coercive(self) -> bool:
+        _, low, high = self.piecewise_linear()
+        return bool(np.all((low < 0) & (high > 0)))

@@ -1,0 +1,81 @@
+"""The sorted l1 norm."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import (
+    Array,
+    PerEntry,
+    Shape,
+    per_entry,
+)
+from irpnm_atoms.errors import require_nonnegative
+from irpnm_atoms.function import Formulas, spread
+from irpnm_atoms.penalties.base import Penalty, largest_ratio
+from irpnm_atoms.penalties.thresholds import averaging
+from irpnm_atoms.symmetric import Diagonal, Symmetric
+
+
+class Slope(Penalty):
+    formulas = Formulas(
+        "Σ wᵢ|u|₍ᵢ₎, both in decreasing order",
+        r"\sum_i w_i |u|_{(i)}",
+        prox="the nonnegative, decreasing fit to sorted |v| − t·w",
+        conjugate="indicator of Σᵢ≤ₖ |y|₍ᵢ₎ ≤ Σᵢ≤ₖ wᵢ for all k",
+    )
+    lower_bound = 0.0
+    homogeneous = True
+    absolute = True
+
+    def __init__(self, weights: Array) -> None:
+        self.weights, self.size = weights, weights.size
+
+    @classmethod
+    def build(cls, shape: Shape, **constants: Any) -> Slope:
+        size, weights = math.prod(shape), constants["weights"]
+        require_nonnegative("weights", weights)
+        weights = np.ravel(weights) if np.size(weights) == size else spread("weights", weights, shape)
+        return cls(_decreasing(per_entry(weights, size)))
+
+    def value(self, u: Array) -> float:
+        return float(self.weights @ _decreasing(np.abs(u)))
+
+    def _fit(self, v: Array, step: float) -> tuple[Array, Array]:
+        """The entries by decreasing size, and the sizes of the prox in that order."""
+        from scipy.optimize import isotonic_regression
+
+        order = np.argsort(-np.abs(v))
+        fit = isotonic_regression(np.abs(v[order]) - step * self.weights, increasing=False)
+        return order, np.maximum(fit.x, 0.0)
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        order, sizes = self._fit(v, step)
+        x = np.empty_like(v)
+        x[order] = sizes
+        return np.sign(v) * x + 0.0
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        if not self.coercive:
+            return Diagonal(np.ones(self.size))
+        order, sizes = self._fit(v, step)
+        entries, sizes = order[sizes > 0], sizes[sizes > 0]
+        blocks = np.cumsum(np.diff(sizes, prepend=sizes[:1]) != 0)
+        return averaging(np.zeros(self.size), entries, blocks, np.sign(v[entries]))
+
+    def dual_norm(self, y: Array) -> float:
+        return largest_ratio(np.cumsum(_decreasing(np.abs(y))), np.cumsum(self.weights))
+
+    def scaled(self, factor: float) -> Slope:
+        return Slope(factor * self.weights)
+
+    @property
+    def coercive(self) -> bool:
+        return bool(self.weights[0] > 0)
+
+
+def _decreasing(values: Array) -> Array:
+    return -np.sort(-values)

@@ -1,0 +1,40 @@
+"""The negative entropy."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.function import Formulas, Tails
+from irpnm_atoms.smooth.base import EntrywiseSmooth
+from irpnm_atoms.smooth.log_barrier import positive
+
+
+@dataclass(frozen=True, eq=False)
+class Entropy(EntrywiseSmooth):
+    formulas = Formulas(
+        "Σ u log u", r"\sum_i u_i \log u_i", gradient="1 + log u", hessian="1/u", conjugate="Σ e^(y − 1)"
+    )
+    convex = True
+    domain = (0.0, math.inf)
+
+    def entry_values(self, u: Array) -> Array:
+        # Zero counts as outside, so that a line search never lands where the slope is infinite.
+        return np.where(u > 0, u * np.log(positive(u)), np.inf)
+
+    def closed_value(self, u: Array) -> float:
+        return self.total(np.where(u == 0, 0.0, self.entry_values(u)))
+
+    def first(self, u: Array) -> Array:
+        return 1 + np.log(positive(u))
+
+    def second(self, u: Array) -> PerEntry:
+        return 1 / positive(u)
+
+    @property
+    def lower_bound(self) -> float:
+        return self.total(-1 / math.e)
+
+    def tails(self) -> Tails:
+        return self.weighted_tails(math.inf, math.inf)

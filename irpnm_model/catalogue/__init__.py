@@ -1,0 +1,1 @@
+"""The built-in atoms, as functions of expressions."""

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, norm
+from irpnm_atoms.arrays import EPS, Array, PerEntry, norm
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.symmetric import Symmetric
 from irpnm_backends.canonical import Point
@@ -41,11 +42,38 @@ class Subproblem:
     curvature: Curvature
     metric: PerEntry
     target: float
+    strict: bool = False  # whether the target bounds dist(0, ∂Θ), as for ϱ = 0, and not r_k
 
     def residual(self, y: Array, model_gradient: Array) -> float:
         """The paper's r_k(y), given ∇f(x) + G(y − x)."""
         step = 1 / self.metric
         return norm(np.sqrt(self.metric) * (y - self.point.problem.g.prox(y - step * model_gradient, step)))
+
+    def measure(self, y: Array, model_gradient: Array, subgradient: Array | None) -> float:
+        """What the target bounds."""
+        if self.strict and subgradient is not None:
+            return norm((model_gradient + subgradient) / np.sqrt(self.metric))
+        return self.residual(y, model_gradient)
+
+    def change(self, y: Array, images: Sequence[Array]) -> float:
+        """Θ(y) − Θ(x), given Aⱼ(y − x) for each part of G."""
+        point, d = self.point, y - self.point.x
+        pairs = zip(self.curvature.parts, images, strict=True)
+        square = d @ (self.curvature.shift * d) + sum(image @ D.apply(image) for (_, D), image in pairs)
+        return float(point.gradient @ d + square / 2) + point.problem.at(y).g - point.g
+
+    @cached_property
+    def slack(self) -> float:
+        """The size of the rounding errors in values of F and Θ."""
+        return rounding_slack(self.point)
+
+
+def rounding_slack(point: Point) -> float:
+    """A few ulps of the numbers that are added up in F, and of the effect of rounding Ax − b."""
+    total = abs(point.f) + abs(point.g) + float(np.abs(point.gradient) @ np.abs(point.x))
+    for term, u, slope in zip(point.problem.smooth, point.arguments, point.slopes, strict=True):
+        total += norm(slope * (np.abs(u) + np.abs(term.offset)))
+    return 8 * EPS * total
 
 
 class Candidate(NamedTuple):
@@ -54,6 +82,7 @@ class Candidate(NamedTuple):
     y: Array
     model_gradient: Array | None = None  # ∇f(x) + G(y − x), in float64
     subgradient: Array | None = None  # an element of ∂g(y)
+    residual: float | None = None  # a bound on `Subproblem.measure`
 
 
 class InnerSolver(Protocol):

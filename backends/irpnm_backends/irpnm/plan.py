@@ -1,0 +1,93 @@
+"""Choosing the solver of the subproblems from a model's traits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.errors import ModelError
+from irpnm_backends.backend import Plan, Start
+from irpnm_backends.canonical import Canonical
+from irpnm_backends.irpnm.algorithm import minimise
+from irpnm_backends.irpnm.linear import LinearSolver
+from irpnm_backends.irpnm.snalm import SNALM
+from irpnm_backends.irpnm.subproblem import InnerSolver
+from irpnm_backends.monitor import Monitor
+
+if TYPE_CHECKING:
+    from irpnm_backends.options import IRPNM
+
+
+class Choice(NamedTuple):
+    """An inner solver, the reasons for it, and how to make it from a workspace."""
+
+    name: str
+    reasons: tuple[str, ...]
+    build: Callable[[dict[str, Any]], InnerSolver]
+
+
+def describe(problem: Canonical, options: IRPNM) -> Plan:
+    if _needs_multipliers(problem, options):
+        from irpnm_backends import multipliers
+
+        return multipliers.plan(problem, options)
+    choice = choose(problem, options)
+    return Plan(f"proximal Newton with {choice.name}", choice.reasons)
+
+
+def run(problem: Canonical, start: Start, monitor: Monitor, options: IRPNM) -> None:
+    if _needs_multipliers(problem, options):
+        from irpnm_backends import multipliers
+
+        return multipliers.run(problem, start, monitor, options)
+    return minimise(problem.at(start.x), choose(problem, options).build(start.workspace), options, monitor)
+
+
+def _needs_multipliers(problem: Canonical, options: IRPNM) -> bool:
+    if problem.coupled:
+        return True
+    try:
+        from irpnm_backends.multipliers import prefers
+    except ImportError:
+        return False
+    return options.inner == "auto" and options.tuned and prefers(problem)
+
+
+def choose(problem: Canonical, options: IRPNM) -> Choice:
+    operators = [term.operator for term in problem.smooth]
+    remote = any(operator.remote for operator in operators)
+    stored = all(operator.explicit for operator in operators)
+    if remote or options.inner == "working_set" or (options.inner == "auto" and stored):
+        choice = _working_set(problem)
+        if choice is not None:
+            return choice
+        if options.inner == "working_set":
+            raise ModelError(
+                'inner="working_set" needs stored matrices and a penalty that is a sum over entries or '
+                'groups, and this model has not. Use inner="auto".'
+            )
+    if options.inner == "auto" and _vanishes(problem):
+        reason = "There is no nonsmooth term, so each subproblem is one linear system."
+        return Choice("linear solves", (reason,), lambda _: LinearSolver(options.max_inner))
+    reason = (
+        "The matrices are stored, so Newton systems are factorised on the active columns where that pays."
+        if stored
+        else "A map is known by its products alone, so Newton systems are solved by conjugate gradients."
+    )
+    return Choice("SNALM", (reason,), lambda _: SNALM(options.max_inner))
+
+
+def _working_set(problem: Canonical) -> Choice | None:
+    try:
+        from irpnm_backends.explicit import inner_solver, reasons
+    except ImportError:
+        return None
+    found = reasons(problem)
+    return None if found is None else Choice("a working set", found, lambda kept: inner_solver(problem, kept))
+
+
+def _vanishes(problem: Canonical) -> bool:
+    weights = problem.g.l1_weights()
+    return weights is not None and not np.any(weights)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, Explicit, Index, dense, probe
+from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.memory import require_memory
 
 
@@ -216,3 +217,23 @@ def block_diagonal(size: int, blocks: Sequence[tuple[Index, Symmetric]]) -> Symm
         else:
             base[index] = block.diagonal()
     return LowRank(base, sp.hstack(factors, format="csc"), np.concatenate(weights))
+
+
+def sandwich(matrix: Symmetric, factors: Array) -> Symmetric:
+    """diag(factors)·matrix·diag(factors)."""
+    if isinstance(matrix, Diagonal):
+        return Diagonal(factors**2 * matrix.values)
+    if isinstance(matrix, LowRank):
+        scaled = sp.csc_array(sp.diags_array(factors) @ matrix.factor)
+        return LowRank(factors**2 * matrix.base, scaled, matrix.weights)
+    return Implicit(matrix.size, lambda v: factors * matrix.apply(factors * v))
+
+
+def congruence(operator: Operator, matrix: Symmetric, shift: float) -> Symmetric:
+    """shift·I + Wᵀ·matrix·W."""
+    size = operator.shape[1]
+    thin = operator.sparse or operator.shape[0] <= 8
+    if isinstance(matrix, Diagonal) and operator.explicit and thin:
+        rows = np.flatnonzero(matrix.values)
+        return LowRank(np.full(size, shift), sp.csc_array(operator.matrix()[rows].T), matrix.values[rows])
+    return Implicit(size, lambda v: shift * v + operator.adjoint(matrix.apply(operator.apply(v))))

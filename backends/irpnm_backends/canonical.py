@@ -38,7 +38,7 @@ class Canonical:
 
     `g` has a cheap prox, and `g_terms` lists the terms that were merged into it: they sum to g.
     `coupled` holds the hᵢ, which need multipliers. `convex` is about the whole model, since a
-    concave ψⱼ may be outweighed by the rest.
+    concave ψⱼ may be outweighed by the rest. `stated` has the terms before weakly convex ones were split.
     """
 
     size: int
@@ -49,10 +49,11 @@ class Canonical:
     linear: Array | None = None
     constant: float = 0.0
     convex: bool = False
+    stated: tuple[Term[Function], ...] = ()
 
     @property
     def terms(self) -> tuple[Term[Function], ...]:
-        return self.smooth + self.g_terms + self.coupled
+        return self.stated or self.smooth + self.g_terms + self.coupled
 
     @property
     def quadratic(self) -> bool:

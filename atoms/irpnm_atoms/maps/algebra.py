@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry, concatenate, dense, is_scalar, take
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, concatenate, dense, is_scalar, take
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import ColumnBlocks, Product, RowScaled, Stack, Sum
 from irpnm_atoms.maps.explicit import Matrix, Selection, Triplets
@@ -121,8 +121,12 @@ def settle(operator: Operator) -> Operator:
     if isinstance(operator, Selection):
         whole = operator.shape[0] == operator.shape[1] and not operator.diagonal
         if whole and np.array_equal(operator.index, np.arange(operator.shape[1])):
-            return Selection(operator.shape[1], None, operator.scale)
-        return operator
+            return Selection(operator.shape[1], None, collapse(operator.scale))
+        if is_scalar(operator.scale):
+            return operator
+        return Selection(
+            operator.shape[1], None if operator.diagonal else operator.index, collapse(operator.scale)
+        )
     full = float(operator.shape[0]) * operator.shape[1]
     if isinstance(operator, Triplets):
         if np.array_equal(operator.rows, np.arange(operator.shape[0])):
@@ -134,20 +138,37 @@ def settle(operator: Operator) -> Operator:
         return Matrix(operator.matrix())
     if full <= SMALL and not operator.remote and not _small_dense(operator):
         return Matrix(dense(operator.matrix()))
+    if isinstance(operator, ColumnBlocks):
+        return ColumnBlocks(operator.shape[1], [(at, _stored(part)) for at, part in operator.blocks])
     return operator
 
 
-def as_selection(matrix: Explicit) -> Selection | None:
-    """The matrix as a selection, if each of its rows has exactly one nonzero."""
+def _stored(operator: Operator) -> Operator:
+    return settle(operator) if isinstance(operator, Triplets) else operator
+
+
+def from_matrix(matrix: Explicit) -> Operator:
+    """A stored matrix as a map: a selection if each row has exactly one nonzero, as a diagonal has."""
     if isinstance(matrix, np.ndarray):
         if np.count_nonzero(matrix[0]) != 1 or (np.count_nonzero(matrix, axis=1) != 1).any():
-            return None
-    elif matrix.nnz != matrix.shape[0]:
-        return None
-    rows = sp.csr_array(matrix)
-    if (np.diff(rows.indptr) != 1).any():
-        return None
-    return Selection(matrix.shape[1], rows.indices.astype(int), rows.data)
+            return Matrix(matrix)
+        return Selection(matrix.shape[1], matrix.nonzero()[1], matrix[matrix != 0])
+    if matrix.nnz == matrix.shape[0]:
+        rows = sp.csr_array(matrix)
+        if (np.diff(rows.indptr) == 1).all():
+            return Selection(matrix.shape[1], rows.indices.astype(int), rows.data)
+    return Matrix(matrix)
+
+
+def restrict(operator: Operator, columns: Array) -> Operator:
+    """The map of the chosen entries of its argument, which are sorted; the others count as zero."""
+    if columns.size == operator.shape[1]:
+        return operator
+    if isinstance(operator, ColumnBlocks) and np.array_equal(operator.blocks[0][0], columns):
+        return operator.parts[0]
+    if operator.explicit and not operator.remote:
+        return Matrix(operator.columns(columns))
+    return Product(operator, Selection(operator.shape[1], columns).T)
 
 
 def _small_dense(operator: Operator) -> bool:

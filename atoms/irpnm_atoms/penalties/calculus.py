@@ -1,0 +1,312 @@
+"""Rules that carry a prox through scaling, affine changes of the argument and added quadratics."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, Index, PerEntry, is_scalar, norm, per_entry, take
+from irpnm_atoms.function import Tails
+from irpnm_atoms.maps.base import Operator
+from irpnm_atoms.penalties.base import SLACK, Penalty
+from irpnm_atoms.penalties.norm1 import Norm1
+from irpnm_atoms.symmetric import Diagonal, Symmetric, congruence, sandwich
+
+
+def Zero(size: int) -> Penalty:
+    """The penalty that is zero everywhere."""
+    return Norm1(size, weights=0.0)
+
+
+class Wrapped(Penalty):
+    """A penalty made from one other, whose traits it keeps unless it says otherwise."""
+
+    def __init__(self, inner: Penalty) -> None:
+        self.inner, self.size = inner, inner.size
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return self.inner.separable
+
+    @property
+    def indicator(self) -> bool:
+        return self.inner.indicator
+
+    @property
+    def full_domain(self) -> bool:
+        return self.inner.full_domain
+
+    @property
+    def lower_bound(self) -> float:
+        return self.inner.lower_bound
+
+    @property
+    def coercive(self) -> bool:
+        return self.inner.coercive
+
+    @property
+    def sampled(self) -> frozenset[str]:
+        return self.inner.sampled
+
+    @property
+    def trusted(self) -> bool:
+        return self.inner.trusted
+
+    def project(self, x: Array) -> Array:
+        return self.inner.project(x)
+
+    def groups(self) -> Array | None:
+        return self.inner.groups()
+
+    def _forgiving_value(self, z: Array, magnitude: float) -> float:
+        """The inner value at a z whose rounding errors, of relative size to `magnitude`, may leave its domain."""
+        if self.inner.full_domain:
+            return self.inner.value(z)
+        inside = self.inner.project(z)
+        if norm(inside - z) > SLACK * magnitude:
+            return math.inf
+        return 0.0 if self.inner.indicator else self.inner.value(inside)
+
+
+class Scaled(Wrapped):
+    """factor·h, for a positive factor."""
+
+    def __init__(self, inner: Penalty, factor: float) -> None:
+        super().__init__(inner)
+        self.factor = factor
+
+    def value(self, u: Array) -> float:
+        return self.factor * self.inner.value(u)
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        return self.inner.prox(v, self.factor * step)
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        return self.inner.jacobian(v, self.factor * step)
+
+    def conjugate(self, y: Array) -> float:
+        return self.factor * self.inner.conjugate(y / self.factor)
+
+    def scaled(self, factor: float) -> Penalty:
+        return Scaled(self.inner, factor * self.factor)
+
+    def take(self, index: Index) -> Penalty:
+        return Scaled(self.inner.take(index), self.factor)
+
+    @property
+    def lower_bound(self) -> float:
+        return self.factor * self.inner.lower_bound
+
+    @property
+    def weak_convexity(self) -> PerEntry:
+        return self.factor * self.inner.weak_convexity
+
+    @property
+    def homogeneous(self) -> bool:
+        return self.inner.homogeneous
+
+    @property
+    def absolute(self) -> bool:
+        return self.inner.absolute
+
+    @property
+    def fused(self) -> bool:
+        return self.inner.fused
+
+    @property
+    def has_prox(self) -> bool:
+        return self.inner.has_prox
+
+    def unfold(self) -> tuple[Penalty, Operator] | None:
+        unfolded = self.inner.unfold()
+        return unfolded and (unfolded[0].scaled(self.factor), unfolded[1])
+
+    def group_weights(self) -> Array | None:
+        weights = self.inner.group_weights()
+        return None if weights is None else self.factor * weights
+
+    def dual_norm(self, y: Array) -> float | None:
+        return self.inner.dual_norm(y / self.factor)
+
+    def ball(self, level: float) -> Penalty | None:
+        return self.inner.ball(level / self.factor)
+
+    def recession(self, d: Array) -> float:
+        return self.factor * self.inner.recession(d)
+
+
+class Affine(Wrapped):
+    """h(scale·x − offset) for a nonzero scale, whose magnitude is uniform unless h is separable."""
+
+    def __init__(self, inner: Penalty, scale: PerEntry, offset: PerEntry) -> None:
+        super().__init__(inner)
+        self.scale, self.offset = scale, offset
+        self._squared = scale**2 if inner.separable else float(np.max(scale**2))
+
+    def _argument(self, x: Array) -> Array:
+        return self.scale * x - self.offset
+
+    def value(self, u: Array) -> float:
+        z = self._argument(u)
+        return self._forgiving_value(z, norm(z + self.offset) + norm(z))
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        return (self.inner.prox(self._argument(v), self._squared * step) + self.offset) / self.scale
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        jacobian = self.inner.jacobian(self._argument(v), self._squared * step)
+        return jacobian if is_scalar(self.scale) else sandwich(jacobian, np.sign(self.scale))
+
+    def conjugate(self, y: Array) -> float:
+        dual = y / self.scale
+        return self.inner.conjugate(dual) + float(np.sum(dual * self.offset))
+
+    def project(self, x: Array) -> Array:
+        return x if self.full_domain else (self.inner.project(self._argument(x)) + self.offset) / self.scale
+
+    def take(self, index: Index) -> Penalty:
+        return Affine(self.inner.take(index), take(self.scale, index), take(self.offset, index))
+
+    @property
+    def _centred(self) -> bool:
+        return not np.any(self.offset)
+
+    @property
+    def homogeneous(self) -> bool:
+        return self._centred and self.inner.homogeneous
+
+    @property
+    def absolute(self) -> bool:
+        return self._centred and self.inner.absolute
+
+    @property
+    def fused(self) -> bool:
+        return self.inner.fused and is_scalar(self.scale) and is_scalar(self.offset)
+
+    def tails(self) -> Tails | None:
+        tails = self.inner.tails()
+        if tails is None:
+            return None
+        forward, size = self.scale > 0, np.abs(self.scale)
+        return Tails(
+            size * np.where(forward, tails.left, tails.right),
+            size * np.where(forward, tails.right, tails.left),
+        )
+
+    def recession(self, d: Array) -> float:
+        return self.inner.recession(self.scale * d)
+
+
+class Tight(Wrapped):
+    """h(Wx − offset) where WWᵀ = νI."""
+
+    separable = False
+
+    def __init__(self, inner: Penalty, operator: Operator, nu: float, offset: PerEntry = 0.0) -> None:
+        super().__init__(inner)
+        self.operator, self.nu, self.offset = operator, nu, offset
+        self.size = operator.shape[1]
+        self._square = operator.shape[0] == operator.shape[1]
+        self._centred = not np.any(offset)
+
+    def _argument(self, x: Array) -> Array:
+        image = self.operator.apply(x)
+        return image if self._centred else image - self.offset
+
+    def _lift(self, x: Array, old: Array, new: Array) -> Array:
+        """The point nearest to x whose argument is `new` instead of `old`."""
+        if not self._square:
+            return x + self.operator.adjoint(new - old) / self.nu
+        lifted = self.operator.adjoint(new if self._centred else new + self.offset)
+        return lifted if self.nu == 1 else lifted / self.nu
+
+    def value(self, u: Array) -> float:
+        z = self._argument(u)
+        return self._forgiving_value(z, 0.0 if self.full_domain else self.nu**0.5 * norm(u) + norm(z))
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        z = self._argument(v)
+        return self._lift(v, z, self.inner.prox(z, self.nu * step))
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        inner = self.inner.jacobian(self._argument(v), self.nu * step)
+        if self._square:
+            return congruence(self.operator, inner.affine(0.0, 1 / self.nu), 0.0)
+        return congruence(self.operator, inner.affine(-1 / self.nu, 1 / self.nu), 1.0)
+
+    def conjugate(self, y: Array) -> float:
+        dual = self.operator.apply(y) / self.nu
+        if not self._square and norm(y - self.operator.adjoint(dual)) > SLACK * norm(y):
+            return math.inf
+        return self.inner.conjugate(dual) + float(np.sum(dual * self.offset))
+
+    def project(self, x: Array) -> Array:
+        if self.full_domain:
+            return x
+        z = self._argument(x)
+        return self._lift(x, z, self.inner.project(z))
+
+    def groups(self) -> Array | None:
+        return None
+
+    def in_basis(self) -> tuple[Penalty, Operator] | None:
+        """(h, W) with value(x) = h(Wx), if W is orthogonal."""
+        if not self._square or self.nu != 1:
+            return None
+        return (self.inner if self._centred else Affine(self.inner, 1.0, self.offset)), self.operator
+
+    @property
+    def coercive(self) -> bool:
+        return self._square and self.inner.coercive
+
+    def recession(self, d: Array) -> float:
+        return self.inner.recession(self.operator.apply(d))
+
+
+class AddedQuadratic(Wrapped):
+    """h + Σ αᵢxᵢ²/2, with α at least h's modulus of weak convexity, and uniform unless h is separable."""
+
+    indicator = False
+
+    def __init__(self, inner: Penalty, alpha: PerEntry) -> None:
+        super().__init__(inner)
+        self.alpha = alpha
+
+    def value(self, u: Array) -> float:
+        return self.inner.value(u) + float(u @ (self.alpha * u)) / 2
+
+    def _shrink(self, step: PerEntry) -> PerEntry:
+        return 1 / (1 + step * self.alpha)
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        shrink = self._shrink(step)
+        return self.inner.prox(shrink * v, shrink * step)
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        shrink = self._shrink(step)
+        jacobian = self.inner.jacobian(shrink * v, shrink * step)
+        if isinstance(jacobian, Diagonal):
+            return Diagonal(shrink * jacobian.values)
+        return sandwich(jacobian, per_entry(np.sqrt(shrink), self.size))
+
+    def conjugate(self, y: Array) -> float:
+        if not (self.inner.convex and np.all(self.alpha > 0)):
+            return super().conjugate(y)
+        x = self.inner.prox(y / self.alpha, 1 / self.alpha)
+        return float(x @ y) - self.value(x)
+
+    def subgradients(self, v: Array, step: PerEntry) -> list[Array]:
+        shrink = self._shrink(step)
+        return self.inner.subgradients(shrink * v, shrink * step)
+
+    def take(self, index: Index) -> Penalty:
+        return AddedQuadratic(self.inner.take(index), take(self.alpha, index))
+
+    @property
+    def coercive(self) -> bool:
+        return self.inner.coercive or (bool(np.all(self.alpha > 0)) and self.inner.lower_bound > -math.inf)
+
+    @property
+    def absolute(self) -> bool:
+        return self.inner.absolute

@@ -1,0 +1,129 @@
+"""Runs a backend on the canonical form, and decides from the returned point alone how it ended."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.smooth.sum_squares import SumSquares
+from irpnm_backends import starting
+from irpnm_backends.backend import Backend, Start
+from irpnm_backends.canonical import Canonical, Point, Term
+from irpnm_backends.certificate import STALLED_ALLOWANCE, Certificate, certify
+from irpnm_backends.guards import verify_user_code
+from irpnm_backends.monitor import Iteration, Monitor, Multipliers, Observer, Status, Stop
+from irpnm_backends.options import IRPNM
+from irpnm_backends.recession import Watch
+
+
+@dataclass(frozen=True)
+class Request:
+    """Without `x`, or where it is NaN, the start is chosen from the model."""
+
+    x: Array | None = None
+    multipliers: Multipliers | None = None
+    workspace: dict[str, Any] = field(default_factory=dict)
+    tol: float | None = None
+    max_iter: int | None = None
+    deadline: float = math.inf
+    observers: Sequence[Observer] = ()
+
+
+class Outcome(NamedTuple):
+    status: Status
+    detail: str
+    point: Point
+    multipliers: Multipliers
+    residual: float
+    history: list[Iteration]
+
+
+def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
+    backend.plan(problem)  # refuses what the backend cannot solve
+    watch = Watch(problem)
+    limit = backend.default_max_iter if request.max_iter is None else request.max_iter
+    monitor = Monitor(request.tol, limit, request.deadline, [*request.observers, watch.observe])
+    x = problem.g.project(np.zeros(problem.size) if request.x is None else np.nan_to_num(request.x))
+    # Overflow in a trial point is expected. What is not finite can never pass the final test.
+    with np.errstate(all="ignore"):
+        try:
+            x = starting.inside_domain(problem, x, monitor)
+            verify_user_code(problem.at(x))
+            if request.x is None:
+                x = starting.from_surrogate(problem, x, monitor)
+            backend.run(problem, Start(x, _usable(problem, request.multipliers), request.workspace), monitor)
+            stop = Stop("converged")
+        except Stop as raised:
+            stop = raised
+        except KeyboardInterrupt:
+            stop = Stop("interrupted")
+        if stop.status != "converged":
+            request.workspace.clear()  # it may have been left half written
+        best = monitor.best
+        point = problem.at(np.array(x if best is None else best.point.x, dtype=float))
+        multipliers = (best and best.multipliers) or tuple(np.zeros(t.function.size) for t in problem.coupled)
+        certificate = recompute(point, multipliers, request.tol)
+        try:
+            stop = _verdict(stop, point, certificate, watch, monitor)
+        except Stop as raised:
+            stop = raised
+        except KeyboardInterrupt:
+            stop = Stop("interrupted")
+        history = monitor.history or [Iteration(0, point.fun, certificate.residual, 0.0)]
+    return Outcome(stop.status, stop.detail, point, multipliers, certificate.residual, history)
+
+
+def recompute(point: Point, multipliers: Multipliers, tol: float | None) -> Certificate:
+    if not math.isfinite(point.f):
+        return Certificate(math.inf, math.inf)
+    if not point.problem.coupled:
+        return certify(point, tol)
+    from irpnm_backends import multipliers as method_of_multipliers
+
+    return method_of_multipliers.certify(point, multipliers, tol)
+
+
+def _usable(problem: Canonical, multipliers: Multipliers | None) -> Multipliers | None:
+    """A parameter may have changed which terms need multipliers."""
+    sizes = [term.function.size for term in problem.coupled]
+    return multipliers if multipliers and [y.size for y in multipliers] == sizes else None
+
+
+def _verdict(stop: Stop, point: Point, certificate: Certificate, watch: Watch, monitor: Monitor) -> Stop:
+    if stop.status in ("interrupted", "time_limit", "infeasible"):
+        return stop
+    if stop.status != "unbounded":
+        verify_user_code(point)
+        rounded_off = stop.status in ("stalled", "converged") and monitor.tol is None
+        passed = certificate.excess <= (STALLED_ALLOWANCE if rounded_off else 1) and math.isfinite(point.fun)
+        escape = watch.conclude(point, passed)
+        if escape is None:
+            if passed:
+                return Stop("converged")
+            return (
+                Stop("stalled", "The residual grew when it was recomputed.")
+                if stop.status == "converged"
+                else stop
+            )
+        stop = Stop("unbounded", escape)
+    # A direction of descent proves nothing where there is no point to descend from.
+    feasibility = _nearest_feasible(point.problem, monitor)
+    return feasibility if feasibility.status == "infeasible" else stop
+
+
+def _nearest_feasible(problem: Canonical, monitor: Monitor) -> Stop:
+    sets = tuple(term for term in problem.coupled if not term.function.full_domain)
+    if not sets:
+        return Stop("converged")
+    size = problem.size
+    nearest = Canonical(
+        size, (Term(SumSquares(size), Selection(size)),), problem.g, problem.g_terms, sets, convex=True
+    )
+    outcome = solve(nearest, IRPNM(), Request(deadline=monitor.deadline))
+    return Stop(outcome.status, outcome.detail)

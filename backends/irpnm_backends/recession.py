@@ -1,0 +1,160 @@
+"""Detects objectives that fall for ever, or towards an infimum that no point attains."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, per_entry, probe
+from irpnm_atoms.function import Function
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_backends import recession_cone
+from irpnm_backends.canonical import Canonical, Point, Term
+from irpnm_backends.monitor import Iteration, Stop, Visit
+
+_CANCELLED = 1e-9  # a sum this small beside its parts counts as zero
+FALLS = (
+    "The objective decreases without bound along a feasible direction. "
+    "Look for a missing constraint or penalty, or a term with the wrong sign."
+)
+_FADES = (
+    "{} keeps decreasing as the variables grow, so no finite point attains the infimum. For a classifier "
+    "or a count model this is complete or quasi-complete separation of the data. Add a penalty or bounds."
+)
+
+
+def bounded_by_traits(problem: Canonical) -> bool:
+    """Whether each term has a lower bound, or the domain of g is compact and ψ is finite on it."""
+    linear = problem.linear is not None and problem.linear.any()
+    if not linear and all(term.function.lower_bound > -math.inf for term in problem.terms):
+        return True
+    tame = all(term.function.full_domain or term.function.convex for term in problem.smooth)
+    return tame and problem.g.indicator and problem.g.coercive
+
+
+def _fading(terms: Sequence[Term[Function]]) -> list[Term[Function]]:
+    tails = [(term, term.function.tails()) for term in terms if isinstance(term.function, Smooth)]
+    return [
+        term
+        for term, t in tails
+        if t is not None and term.function.convex and np.any(t.fades_left != t.fades_right)
+    ]
+
+
+def escape_along(problem: Canonical, d: Array) -> str | None:
+    """Why there is no minimiser, if the objective provably never stops decreasing along d."""
+    if not (d.any() and np.isfinite(d).all()):
+        return None
+    slopes = [] if problem.linear is None else [float(problem.linear @ d)]
+    magnitude = 0.0 if problem.linear is None else float(np.abs(problem.linear) @ np.abs(d))
+    faded, monotone = None, True
+    for term in problem.terms:
+        z = term.operator.apply(d)
+        parts = np.maximum(*(np.abs(term.operator.apply(d * probe(d.size, seed))) for seed in (0, 1)))
+        z = np.where(np.abs(z) <= _CANCELLED * parts, 0.0, z)
+        if not z.any():
+            continue
+        slopes.append(term.function.recession(z))
+        if not slopes[-1] < math.inf:
+            return None
+        magnitude += abs(slopes[-1]) if math.isfinite(slopes[-1]) else 0.0
+        monotone &= term.function.convex
+        if isinstance(term.function, Smooth) and term.function.fades(z):
+            faded = term
+    slope = sum(slopes)
+    if slope < -1e3 * _CANCELLED * magnitude:
+        return FALLS
+    return _FADES.format(faded.label) if faded and monotone and slope <= 1e-14 * magnitude else None
+
+
+def find_escape(problem: Canonical) -> str | None:
+    """Search the recession cone by linear programming. What it proposes is then verified."""
+    for d in recession_cone.candidates(problem):
+        if (found := escape_along(problem, d)) is not None:
+            return found
+    return None
+
+
+class Watch:
+    """Follows one solve. It costs nothing where the traits already promise a minimiser."""
+
+    def __init__(self, problem: Canonical) -> None:
+        self.problem = problem
+        self._bounded = bounded_by_traits(problem)
+        self._fading = [] if self._bounded and problem.g.coercive else _fading(problem.terms)
+        self._active = not self._bounded or bool(self._fading)
+        self._previous: Array | None = None
+        self._step: Array | None = None
+        self._checked_size = 0.0
+        self._searched = False
+
+    def observe(self, entry: Iteration, visit: Visit) -> None:
+        if not self._active:
+            return
+        x, count = visit.point.x, entry.iteration
+        if self._previous is not None and (x != self._previous).any():
+            self._step = x - self._previous
+        self._previous = x
+        size = float(np.abs(x).max())
+        exploding = 0 < 1e4 * self._checked_size < size
+        if exploding or not self._checked_size:
+            self._checked_size = size
+        if exploding or (count >= 16 and count & (count - 1) == 0):
+            found = self._try_steps(x) or (self._search() if count >= 64 or size > 1e15 else None)
+            if found is not None:
+                raise Stop("unbounded", found)
+
+    def conclude(self, point: Point, passed: bool) -> str | None:
+        """Why the model has no minimiser, if that is so. A stationary point of a nonconvex one stands."""
+        if not self._active:
+            return None
+        if not passed:
+            return self._try_steps(point.x) or self._search() or self._still_falling(point)
+        if not self.problem.convex and not self._fading:
+            return None
+        saturated = [(term, _saturated(term, point.x)) for term in self._fading]
+        if any(rows.any() for _, rows in saturated) and recession_cone.may_escape(self.problem, saturated):
+            found = self._try_steps(point.x) or self._search()
+            if found is not None:
+                return found
+        return self._still_falling(point)
+
+    def _try_steps(self, x: Array) -> str | None:
+        for d in (self._step, x):
+            if d is None:
+                continue
+            # The entries that converge leave small remainders in a step.
+            for cut in (1e-10, 1e-4):
+                if found := escape_along(self.problem, np.where(np.abs(d) > cut * np.abs(d).max(), d, 0.0)):
+                    return found
+        return None
+
+    def _search(self) -> str | None:
+        searched, self._searched = self._searched, True
+        return None if searched else find_escape(self.problem)
+
+    def _still_falling(self, point: Point) -> str | None:
+        """A logarithm falls too slowly to have a slope, but it loses as much with every tenfold step."""
+        problem = self.problem
+        barriers = [term for term in problem.smooth if not term.function.full_domain]
+        if self._bounded or self._step is None or problem.coupled or not barriers:
+            return None
+        values = [problem.at(problem.g.project(point.x + far * self._step)).fun for far in (0, 1e1, 1e2, 1e3)]
+        drops = -np.diff(values)
+        if np.all(drops > 1e-6 * abs(point.fun)) and drops[2] > 0.9 * drops[1] and drops[2] < 2 * drops[1]:
+            return _FADES.format(barriers[0].label)
+        return None
+
+
+def _saturated(term: Term[Function], x: Array) -> Array:
+    """The entries that may be on their way out along a fading tail."""
+    function, u = term.function, term.argument(x)
+    tails = function.tails()
+    assert tails is not None and isinstance(function, Smooth)
+    fades = per_entry(tails.fades_left != tails.fades_right, u.size)
+    if function.lower_bound == -math.inf:
+        return fades
+    typical = function.typical_curvature(u)
+    return fades & (function.hessian(u).diagonal() <= 1e-2 * np.maximum(typical, np.mean(typical)))

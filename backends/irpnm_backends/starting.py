@@ -1,0 +1,112 @@
+"""Where a solve starts: inside the domain of ψ, and for a redescending loss, near the robust fit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, norm
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.symmetric import Diagonal, Symmetric
+from irpnm_backends.backend import Start
+from irpnm_backends.canonical import Canonical, Point, Term
+from irpnm_backends.guards import require_numbers
+from irpnm_backends.monitor import Iteration, Monitor, Observer, Stop, Visit
+from irpnm_backends.options import IRPNM
+
+_ROUGH = 1e5  # a surrogate is solved to this multiple of the default tolerance
+
+
+class _DistanceInside(Smooth):
+    """Half the squared distance to the points that lie a margin inside a function's domain."""
+
+    convex = True
+    twice_differentiable = False
+    lower_bound = 0.0
+
+    def __init__(self, function: Smooth, margin: float) -> None:
+        self.function, self.margin, self.size = function, margin, function.size
+
+    def gradient(self, u: Array) -> Array:
+        return u - self.function.interior(u, self.margin)
+
+    def value(self, u: Array) -> float:
+        return norm(self.gradient(u)) ** 2 / 2
+
+    def hessian(self, u: Array) -> Symmetric:
+        moved = self.gradient(u) != 0
+        return Diagonal((moved if self.function.separable else np.full(self.size, moved.any())).astype(float))
+
+    def typical_curvature(self, u: Array) -> PerEntry:
+        return 1.0
+
+
+def _inside(point: Point) -> bool:
+    return math.isfinite(point.f) and all(np.isfinite(slope).all() for slope in point.slopes)
+
+
+def _roughly_solve(problem: Canonical, x: Array, monitor: Monitor, enough: Observer) -> Array:
+    auxiliary = Monitor(None, 50, monitor.deadline, [enough])
+    try:
+        IRPNM().run(problem, Start(x), auxiliary)
+    except Stop as stop:
+        if stop.status in ("time_limit", "infeasible"):
+            raise
+    return x if auxiliary.best is None else auxiliary.best.point.x
+
+
+def inside_domain(problem: Canonical, x: Array, monitor: Monitor) -> Array:
+    """x if ψ is finite and differentiable there, and otherwise such a point in the domain of g."""
+    trusted = all(term.function.trusted for term in problem.smooth)
+    limited = [term for term in problem.smooth if not term.function.full_domain]
+    if (trusted and not limited and not x.any()) or _inside(problem.at(x)):
+        return x
+    if not limited:
+        origin = problem.g.project(np.zeros(problem.size))
+        if _inside(problem.at(origin)):
+            return origin
+        require_numbers(problem.at(x))
+        raise Stop("stalled", "The objective overflows at the start. Rescale the data, or give x0.")
+
+    def stop_inside(entry: Iteration, visit: Visit) -> None:
+        if visit.certificate.excess <= _ROUGH and _inside(problem.at(visit.point.x)):
+            raise Stop("converged")
+
+    sizes = [norm(term.argument(x)) / term.function.size**0.5 or 1.0 for term in limited]
+    domain_of_g = problem.g.scaled(1e-100)
+    for share in (1.0, 1e-2, 1e-4, 1e-7, 1e-10):
+        pairs = zip(limited, sizes, strict=True)
+        distances = tuple(
+            replace(term, function=_DistanceInside(term.function, share * size)) for term, size in pairs
+        )
+        found = _roughly_solve(
+            Canonical(problem.size, distances, domain_of_g, convex=True), x, monitor, stop_inside
+        )
+        if _inside(problem.at(found)):
+            return found
+    labels = " and ".join(term.label for term in limited)
+    raise Stop("infeasible", f"No point that the bounds allow lies strictly inside the domain of {labels}.")
+
+
+def from_surrogate(problem: Canonical, x: Array, monitor: Monitor) -> Array:
+    """A rough minimiser of the model with each redescending loss replaced by a convex one."""
+    surrogates = [term.function.surrogate() for term in problem.smooth]
+    if not any(surrogates):
+        return x
+    smooth: list[Term[Smooth]] = []
+    for term, surrogate in zip(problem.smooth, surrogates, strict=True):
+        if isinstance(surrogate, Smooth):
+            smooth.append(replace(term, function=surrogate))
+        elif term.function.convex:
+            smooth.append(term)
+
+    def stop_roughly(entry: Iteration, visit: Visit) -> None:
+        if visit.certificate.excess <= _ROUGH:
+            raise Stop("converged")
+
+    found = _roughly_solve(
+        replace(problem, smooth=tuple(smooth), convex=True, stated=()), x, monitor, stop_roughly
+    )
+    return found if _inside(problem.at(found)) else x

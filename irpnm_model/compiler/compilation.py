@@ -1,0 +1,252 @@
+"""From the terms of a model and the values of its parameters to the canonical form."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar, per_entry
+from irpnm_atoms.function import Function
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.memory import require_memory
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.calculus import AddedQuadratic, Zero
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.smooth.scaled import ScaledSmooth
+from irpnm_atoms.smooth.sum_squares import SumSquares
+from irpnm_backends.canonical import Canonical, Point, Term
+from irpnm_backends.monitor import Multipliers
+from irpnm_model.compiler.duals import piece_multipliers
+from irpnm_model.compiler.lowering import Layout, Lowering, Values
+from irpnm_model.compiler.model import Model, NotConvex, Requirement
+from irpnm_model.compiler.pieces import Operators, Piece, merge_like_terms
+from irpnm_model.compiler.prox_rules import Assembly, Rule, assemble
+from irpnm_model.compiler.sets import BoundSet, bind_set
+from irpnm_model.language.constraints import Constraint
+from irpnm_model.language.leaves import Variable
+from irpnm_model.language.node import brief
+from irpnm_model.language.terms import Atom
+
+WORKING_VECTORS = 30  # about how many vectors of each size a matrix-free solve holds
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """`conflict` says why the model is infeasible, where its bounds alone show that."""
+
+    canonical: Canonical
+    smooth: Sequence[Piece]
+    assembly: Assembly
+    sets: Sequence[tuple[Constraint, BoundSet]]
+    ridge: PerEntry
+    conflict: str
+
+    def duals(self, point: Point, multipliers: Multipliers) -> list[tuple[Constraint, Any]]:
+        if not self.sets:
+            return []
+        subgradient = -point.gradient - self.ridge * point.x
+        for piece, y in zip(self.assembly.coupled, multipliers, strict=True):
+            subgradient -= piece.operator.adjoint(y)
+        found = {}
+        in_g = piece_multipliers(self.assembly, point.x, subgradient)
+        for piece, y in [*zip(self.assembly.coupled, multipliers, strict=True), *in_g]:
+            z, start = piece.operator.apply(point.x) - piece.offset, 0
+            for source, rows in piece.sources:
+                found[id(source)] = y[start : start + rows], z[start : start + rows]
+                start += rows
+        found |= {
+            id(c): (np.zeros(c.shape), np.zeros(c.shape)) for c, bound in self.sets if bound.piece is None
+        }
+        return [(constraint, bound.dual(*found[id(constraint)])) for constraint, bound in self.sets]
+
+
+class Compilation:
+    """Some variables of a model with all their terms. Only what a parameter touches is ever redone."""
+
+    def __init__(
+        self,
+        model: Model,
+        variables: Sequence[Variable],
+        summands: Sequence[int],
+        requirements: Sequence[Requirement],
+    ) -> None:
+        self.model, self.layout = model, Layout(variables)
+        self._summands, self._requirements = summands, requirements
+        nodes = [model.objective.summands[i] for i in summands] + [r.body for r in requirements]
+        rows = sum((node.argument if isinstance(node, Atom) else node).size for node in nodes)
+        require_memory(
+            WORKING_VECTORS * (self.layout.size + rows), f"A model with {self.layout.size:,} unknowns"
+        )
+        self._lowering, self._operators = Lowering(self.layout), Operators()
+        self._built: dict[int, tuple[list[Any], Function]] = {}
+        self._last: tuple[Values, bool, Compiled] | None = None
+        self._lock = threading.Lock()
+
+    def bind(self, values: Values, textbook: bool = False) -> Compiled:
+        """`textbook` asks for the paper's split of ψ and g, where an equivalent one would be faster."""
+        with self._lock:
+            if self._last is not None:
+                old_values, old_textbook, compiled = self._last
+                if old_textbook == textbook and all(values[key] is old for key, old in old_values.items()):
+                    return compiled
+            self._lowering.values = values
+            self._operators.next_binding()
+            self._last = values, textbook, self._compile(textbook)
+            return self._last[2]
+
+    def _function(self, atom: Atom) -> Function:
+        if atom._fixed is not None:
+            return atom._fixed
+        constants = [self._lowering.data(constant) for constant in atom._args[1:]]
+        known = self._built.get(id(atom))
+        if known is None or any(old is not new for old, new in zip(known[0], constants, strict=True)):
+            known = self._built[id(atom)] = constants, atom._build(constants)
+        return known[1]
+
+    def _objective(self) -> tuple[list[Piece], Array | None, float]:
+        lowering, objective = self._lowering, self.model.objective
+        weights = objective.weights(lowering.data)
+        pieces, rows, row_weights, constant = [], [], [], 0.0
+        for number in self._summands:
+            node, weight = objective.summands[number], weights[number]
+            if not node._varies:
+                constant += weight * float(lowering.data(node).flat[0])
+            elif not isinstance(node, Atom):
+                form = lowering.form(node)
+                rows.append(form.operator)
+                row_weights.append(weight)
+                constant += weight * float(np.sum(form.shift))
+            elif weight != 0:
+                function, form = self._function(node), lowering.form(node.argument)
+                if weight < 0 and isinstance(function, Penalty):
+                    raise _concave_penalty(node, weight)
+                function = function if abs(weight) == 1 else function.scaled(abs(weight))
+                pieces.append(
+                    Piece(function, form.operator, -form.shift, [(node, function.size)], weight < 0)
+                )
+        linear = self._operators.stacked(rows).adjoint(np.array(row_weights)) if rows else None
+        return pieces, linear, constant
+
+    def _compile(self, textbook: bool) -> Compiled:
+        size = self.layout.size
+        pieces, linear, constant = self._objective()
+        sets = [(r.constraint, bind_set(r, self._lowering, self._function)) for r in self._requirements]
+        pieces += [bound.piece for _, bound in sets if bound.piece is not None]
+        stated = [_signed(piece) for piece in merge_like_terms(pieces, self._operators)]
+        rules = [Rule("like terms", p, "are stacked into one term") for p in stated if len(p.sources) > 1]
+        smooth, penalties = _split(stated, textbook, rules)
+        symmetric = [(v, self.layout.columns(v)) for v in self.layout.variables if v.symmetric]
+        assembly = assemble(size, penalties, symmetric, rules)
+        g, g_terms = assembly.g, [piece.term() for piece in assembly.members]
+        ridge = _fold_ridge(smooth, assembly) if textbook else 0.0
+        if np.any(ridge):
+            g = AddedQuadratic(g, ridge)
+            g_terms.append(
+                Term(AddedQuadratic(Zero(size), ridge), Selection(size), 0.0, "the added quadratic")
+            )
+        implied = [
+            piece
+            for piece in assembly.members + assembly.coupled
+            if isinstance(piece.sources[0][0], Variable)
+        ]
+        canonical = Canonical(
+            size,
+            smooth=tuple(piece.term() for piece in smooth),
+            g=g,
+            g_terms=tuple(g_terms),
+            coupled=tuple(piece.term() for piece in assembly.coupled),
+            linear=linear,
+            constant=constant,
+            convex=all(piece.function.convex for piece in stated),
+            stated=tuple(piece.term() for piece in stated + implied),
+        )
+        return Compiled(canonical, smooth, assembly, sets, ridge, self._conflict(sets, assembly))
+
+    def _conflict(self, sets: Sequence[tuple[Constraint, BoundSet]], assembly: Assembly) -> str:
+        for constraint, bound in sets:
+            if bound.empty:
+                return f"No point satisfies {brief(constraint)}."
+        found = assembly.entries.conflict()
+        if found is None:
+            return ""
+        variable = next(v for v in self.layout.variables if found[0] < self.layout.slices[v.id].stop)
+        entry = np.unravel_index(found[0] - self.layout.slices[variable.id].start, variable.shape)
+        return f"{variable.name}{[int(i) for i in entry] if entry else ''} {found[1]}."
+
+
+def _concave_penalty(atom: Atom, weight: float) -> NotConvex:
+    return NotConvex(
+        f"The nonsmooth term {brief(atom)} has the negative weight {weight:g} in the minimised objective, which "
+        "makes it concave; Assumption 1 (ii) needs g to be convex. Check the sign (maximize negates every "
+        "term), or use a smooth atom such as pseudo_huber, which may have either sign."
+    )
+
+
+def _signed(piece: Piece) -> Piece:
+    function = piece.function
+    if piece.negated:
+        return replace(piece, function=ScaledSmooth(function, -1.0))
+    if isinstance(function, Smooth) and function.concave and not function.full_domain:
+        return replace(piece, function=ScaledSmooth(function, 1.0))  # which is +∞ outside the domain
+    return piece if isinstance(function, Smooth) or function.has_prox else piece.unfolded()
+
+
+def _split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[list[Piece], list[Piece]]:
+    """The terms of ψ, and the convex penalties."""
+    smooth, penalties = [], []
+    for piece in stated:
+        function = piece.function
+        if isinstance(function, Smooth):
+            smooth.append(piece)
+            rules.append(Rule("smooth", piece, "joins ψ"))
+        elif function.convex:
+            penalties.append(piece)
+        else:
+            parts = None if textbook else function.split()
+            name, outcome = "concave part", "is a convex penalty plus a concave C¹ function, which joins ψ"
+            if parts is None:
+                alpha = function.weak_convexity
+                parts = (
+                    AddedQuadratic(function, alpha),
+                    ScaledSmooth(SumSquares(function.size, weights=alpha / 2), -1.0),
+                )
+                name = "weakly convex shift"
+                outcome = (
+                    f"gains (α/2)‖u‖² with α = {np.max(alpha):g}, which makes it convex; ψ loses the same"
+                )
+            penalties.append(replace(piece, function=parts[0]))
+            smooth.append(replace(piece, function=parts[1]))
+            rules.append(Rule(name, piece, outcome))
+    return smooth, penalties
+
+
+def _fold_ridge(smooth: list[Piece], assembly: Assembly) -> PerEntry:
+    """Move Σ αᵢxᵢ²/2 out of `smooth` where it accompanies a penalty and a loss, as in the elastic net."""
+    ridge: PerEntry = 0.0
+    if all(piece.function.indicator for piece in assembly.members):
+        return ridge
+    for piece in list(smooth):
+        function, operator = piece.function, piece.operator
+        plain = function.quadratic and function.separable and function.convex and not np.any(piece.offset)
+        if len(smooth) == 1 or not plain or not isinstance(operator, Selection):
+            continue
+        origin = np.zeros(function.size)
+        alpha = collapse(
+            operator.gram_diagonal(per_entry(function.hessian(origin).diagonal(), function.size))
+        )
+        if (
+            function.value(origin) == 0
+            and not function.gradient(origin).any()
+            and (assembly.g.separable or is_scalar(alpha))
+        ):
+            ridge = ridge + alpha
+            smooth.remove(piece)
+            assembly.rules[:] = [rule for rule in assembly.rules if rule.piece is not piece]
+            assembly.rules.append(
+                Rule("added quadratic", piece, "joins g: the prox is taken at a shrunken point")
+            )
+    return ridge

@@ -1,0 +1,134 @@
+"""The part of g that acts entry by entry: weighted l1, one other penalty per entry, and a box."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from irpnm_atoms.arrays import EPS, Array, collapse, is_scalar, per_entry, take
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.box import Box
+from irpnm_atoms.penalties.calculus import Affine
+from irpnm_atoms.penalties.merge import is_zero, separable_sum
+from irpnm_atoms.penalties.norm1 import Norm1
+from irpnm_model.compiler.pieces import Piece
+
+
+def on_entries(piece: Piece) -> Penalty:
+    """The penalty of a piece whose map is a selection, as a function of the selected entries."""
+    scale = piece.operator.scale  # type: ignore[attr-defined]
+    if is_scalar(scale) and not np.any(piece.offset):
+        if scale == 1:
+            return piece.function
+        if piece.function.homogeneous and (scale > 0 or piece.function.absolute):
+            return piece.function.scaled(abs(scale))
+    return Affine(piece.function, scale, piece.offset)
+
+
+def entry_bounds(piece: Piece) -> tuple[Array, Array]:
+    """For each row of a box on a selection, the bounds on its entry of x."""
+    scale = piece.operator.scale  # type: ignore[attr-defined]
+    low, high = (
+        per_entry((bound + piece.offset) / scale, piece.function.size) for bound in piece.function.bounds()
+    )
+    return np.where(scale > 0, low, high), np.where(scale > 0, high, low)
+
+
+class Entries:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.l1 = np.zeros(size)
+        self.others: list[tuple[Array, Penalty]] = []
+        self._taken = np.zeros(size, dtype=bool)
+        self.box_pieces: list[Piece] = []
+        self.low = self.high = np.zeros(0)
+
+    @staticmethod
+    def priority(piece: Piece) -> int | None:
+        """When to offer the piece to `add`, or None if it does not act entry by entry."""
+        if not (piece.function.separable and isinstance(piece.operator, Selection)):
+            return None
+        if not np.all(piece.operator.scale):
+            return None
+        if piece.function.bounds() is not None:
+            return 0
+        return 1 if piece.function.l1_weights() is not None and not np.any(piece.offset) else 2
+
+    def add(self, piece: Piece) -> tuple[Piece | None, Piece | None]:
+        """The rows of the piece that were merged, and those that were not."""
+        selection, priority = piece.operator, self.priority(piece)
+        assert isinstance(selection, Selection)
+        if priority == 0:
+            self._add_box(piece, selection.index)
+        elif priority == 1:
+            self.l1 += selection.adjoint(
+                per_entry(piece.function.l1_weights() * np.sign(selection.scale), piece.function.size)
+            )
+        else:
+            index = selection.index
+            free = ~self._taken[index] & (self.l1[index] == 0)
+            if not selection.distinct:
+                free &= np.isin(np.arange(index.size), np.unique(index, return_index=True)[1])
+            if not free.any():
+                return None, piece
+            merged, rest = (piece, None) if free.all() else (_rows(piece, free), _rows(piece, ~free))
+            self._taken[index[free]] = True
+            self.others.append((index[free], on_entries(merged)))
+            return merged, rest
+        return piece, None
+
+    def _add_box(self, piece: Piece, index: Array) -> None:
+        if not self.box_pieces:
+            self.low, self.high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        low, high = entry_bounds(piece)
+        np.maximum.at(self.low, index, low)
+        np.minimum.at(self.high, index, high)
+        self.box_pieces.append(piece)
+
+    def conflict(self) -> tuple[int, str] | None:
+        """An entry for which no value is allowed, and why."""
+        if not self.box_pieces:
+            return None
+        crossed = self.low > self.high + 4 * EPS * np.abs(self.high.clip(-1e300, 1e300))
+        if crossed.any():
+            at = int(np.argmax(crossed))
+            labels = [piece.label for piece in self.box_pieces if piece.operator.touched()[at]]
+            return (
+                at,
+                f"must be at least {self.low[at]:g} and at most {self.high[at]:g}, by {' and '.join(labels)}",
+            )
+        for index, penalty in self.others:
+            inside = penalty.project(np.zeros(index.size)).clip(self.low[index], self.high[index])
+            outside = penalty.project(inside) != inside
+            if outside.any():
+                return int(index[np.argmax(outside)]), "has bounds that lie outside the domain of its penalty"
+        return None
+
+    def stages(self, columns: Array) -> tuple[Penalty | None, Box | None]:
+        """The penalty and the box of these entries, where there is one."""
+        if self._taken[columns].any():
+            rest = np.flatnonzero(~self._taken)
+            blocks = self.others + ([(rest, Norm1(rest.size, weights=self.l1[rest]))] if rest.size else [])
+            penalty = separable_sum(self.size, blocks)
+            whole = columns.size == self.size and np.array_equal(columns, np.arange(self.size))
+            penalty = penalty if whole else penalty.take(columns)
+        else:
+            penalty = Norm1(columns.size, weights=collapse(self.l1[columns]))
+        box = None
+        if self.box_pieces:
+            high = self.high[columns]
+            low = np.minimum(self.low[columns], high)
+            if np.isfinite(low).any() or np.isfinite(high).any():
+                box = Box(columns.size, collapse(low), collapse(high))
+        return None if is_zero(penalty) else penalty, box
+
+
+def _rows(piece: Piece, mask: Array) -> Piece:
+    rows, selection = np.flatnonzero(mask), piece.operator
+    assert isinstance(selection, Selection)
+    operator = Selection(selection.shape[1], selection.index[rows], take(selection.scale, rows))
+    return replace(
+        piece, function=piece.function.take(rows), operator=operator, offset=take(piece.offset, rows)
+    )

@@ -1,0 +1,140 @@
+"""Turns affine expressions into maps of one flat vector, redoing only what a parameter changed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, Explicit, Shape
+from irpnm_atoms.errors import ModelError
+from irpnm_atoms.maps import algebra
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_model.data import as_data
+from irpnm_model.language.expression import Expression
+from irpnm_model.language.leaves import Constant, Parameter, Variable
+from irpnm_model.language.node import brief, postorder
+from irpnm_model.language.operations import Add, Form, flat
+
+Values: TypeAlias = Mapping[int, Explicit]  # by the parameter's id
+
+
+class Layout:
+    """Where each variable lies in the flat vector: in the order of creation, each in C order."""
+
+    def __init__(self, variables: Sequence[Variable]) -> None:
+        self.variables = variables
+        self.slices: dict[int, slice] = {}
+        self.size = 0
+        for variable in variables:
+            self.slices[variable.id] = slice(self.size, self.size + variable.size)
+            self.size += variable.size
+
+    def columns(self, variable: Variable) -> Array:
+        place = self.slices[variable.id]
+        return np.arange(place.start, place.stop)
+
+    def places(self) -> dict[int, tuple[slice, Shape]]:
+        return {variable.id: (self.slices[variable.id], variable.shape) for variable in self.variables}
+
+
+class Lowering:
+    """Gives a `Form` for a node that holds variables, and an array for any other."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.values: Values = {}
+        self._results: dict[int, Any] = {}
+        self._inputs: dict[int, list[Any]] = {}  # what each parametric result was made from
+        self._operands: dict[int, list[tuple[Expression, float]]] = {}
+
+    def form(self, root: Expression) -> Form:
+        return self._lower(root)
+
+    def data(self, root: Expression, infinite: bool = False) -> Explicit:
+        if isinstance(root, Constant):
+            return root.data
+        result = self._lower(root)
+        if not infinite or (isinstance(result, np.ndarray) and np.isnan(result).any()):
+            as_data(result, f"The value of {brief(root)}", infinite=infinite)
+        return result
+
+    def _settled(self, node: Expression) -> bool:
+        return not node._parametric and id(node) in self._results
+
+    def _children(self, node: Expression) -> Sequence[Expression]:
+        if self._settled(node):
+            return ()
+        if isinstance(node, Add) and node._varies:
+            if id(node) not in self._operands:
+                self._operands[id(node)] = self._flattened(node)
+            return [operand for operand, _ in self._operands[id(node)]]
+        return node._args
+
+    def _flattened(self, root: Add) -> list[tuple[Expression, float]]:
+        """A chain of additions as one sum, so that a long one is lowered in linear time."""
+
+        def in_chain(node: Expression) -> bool:
+            return isinstance(node, Add) and node._varies and not self._settled(node)
+
+        if not any(map(in_chain, root._args)):
+            return [(root._args[0], 1.0), (root._args[1], float(root.sign))]
+        nodes = list(postorder([root], lambda node: node._args if in_chain(node) else ()))
+        weight = {id(root): 1.0}
+        for node in reversed(nodes):
+            if in_chain(node):
+                for arg, sign in zip(node._args, (1, node.sign), strict=True):
+                    weight[id(arg)] = weight.get(id(arg), 0.0) + sign * weight[id(node)]
+        return [(node, weight[id(node)]) for node in nodes if not in_chain(node)]
+
+    def _lower(self, root: Expression) -> Any:
+        results = self._results
+        for node in postorder([root], self._children):
+            key = id(node)
+            if self._settled(node):
+                continue
+            if isinstance(node, Parameter):
+                results[key] = self.values[node.id]
+                continue
+            children = self._children(node)
+            inputs = [results[id(child)] for child in children]
+            if node._parametric:
+                before = self._inputs.get(key)
+                if before is not None and all(old is new for old, new in zip(before, inputs, strict=True)):
+                    continue
+                for child in children:
+                    if node._varies and child._parametric and not child._varies:
+                        self.data(child)  # refuses what is not finite
+            results[key] = self._result(node, inputs)
+            if node._parametric:
+                self._inputs[key] = inputs
+        return results[id(root)]
+
+    def _result(self, node: Any, inputs: list[Any]) -> Any:
+        if not node._varies:
+            value = node._compute(*inputs)
+            return value if hasattr(value, "tocsr") else np.asarray(value)
+        if isinstance(node, Variable):
+            whole = node.size == self.layout.size
+            return Form(Selection(self.layout.size, None if whole else self.layout.columns(node)), 0.0)
+        if not isinstance(node, Add):
+            return node._lower(*inputs)
+        operators, shift = [], 0.0
+        for (operand, weight), lowered in zip(self._operands[id(node)], inputs, strict=True):
+            if isinstance(lowered, Form):
+                form = lowered.spread(operand.shape, node.shape).times(weight)
+                operators.append(form.operator)
+                shift = shift + form.shift
+            else:
+                shift = shift + weight * flat(lowered, node.shape)
+        return Form(algebra.add(operators), shift)
+
+
+def parameter_values(parameters: Sequence[Parameter], overrides: Mapping[Parameter, Any]) -> Values:
+    known = {parameter.id for parameter in parameters}
+    for parameter in overrides:
+        if not isinstance(parameter, Parameter) or parameter.id not in known:
+            raise ModelError(f"{parameter!r} is not a parameter of this problem.")
+    given = {parameter.id: parameter._checked(value) for parameter, value in overrides.items()}
+    return {p.id: given[p.id] if p.id in given else p._current() for p in parameters}

@@ -1,0 +1,179 @@
+"""Merges as many penalties as the calculus allows into g, whose prox is exact. The rest get multipliers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array
+from irpnm_atoms.maps import algebra
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.box import Box
+from irpnm_atoms.penalties.calculus import Tight, Zero
+from irpnm_atoms.penalties.merge import chain, separable_sum
+from irpnm_atoms.penalties.symmetry import OnSymmetric, asymmetry, keeps_symmetry
+from irpnm_model.compiler.entries import Entries, on_entries
+from irpnm_model.compiler.pieces import Piece
+from irpnm_model.language.leaves import Variable
+
+BOX = "box"
+
+
+class Block(NamedTuple):
+    """g on some columns. `roles` says whose each of `penalty.subgradients` is: a piece, BOX or None."""
+
+    columns: Array
+    penalty: Penalty
+    roles: Sequence[Piece | str | None]
+
+
+class Rule(NamedTuple):
+    """One decision of the compiler, for `explain`."""
+
+    name: str
+    piece: Piece
+    outcome: str
+
+
+@dataclass
+class Assembly:
+    entries: Entries
+    rules: list[Rule]
+    g: Penalty = field(init=False)
+    members: list[Piece] = field(default_factory=list)
+    coupled: list[Piece] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+    symmetric: list[Array] = field(default_factory=list)
+
+    def merge(self, name: str, piece: Piece, outcome: str) -> None:
+        self.members.append(piece)
+        self.rules.append(Rule(name, piece, outcome))
+
+    def couple(self, piece: Piece, reason: str) -> None:
+        self.coupled.append(piece.unfolded())
+        self.rules.append(Rule("multipliers", piece, f"becomes a term h(Wx − c), because {reason}"))
+
+
+def assemble(
+    size: int, pieces: Sequence[Piece], symmetric: Sequence[tuple[Variable, Array]], rules: list[Rule]
+) -> Assembly:
+    assembly = Assembly(Entries(size), rules)
+    ranked = [(Entries.priority(piece), piece) for piece in pieces]
+    for _, piece in sorted((pair for pair in ranked if pair[0] is not None), key=lambda pair: pair[0] or 0):
+        merged, rest = assembly.entries.add(piece)
+        if merged is not None:
+            outcome = "joins g entry by entry" + (
+                "; bounds clip the prox of the rest" if merged.function.indicator else ""
+            )
+            plain = merged.operator.identity and not np.any(merged.offset)  # type: ignore[attr-defined]
+            assembly.merge("separable sum" if plain else "diagonal map and shift", merged, outcome)
+        if rest is not None:
+            assembly.couple(rest, "its entries already carry another penalty")
+    free = np.ones(size, dtype=bool)
+    # Constraints choose first: in g they hold exactly at every iterate.
+    for piece in sorted((p for rank, p in ranked if rank is None), key=lambda p: not p.function.indicator):
+        _add_block(assembly, piece, free)
+    parts = list(assembly.blocks)
+    for variable, columns in symmetric:
+        parts = _add_symmetry(assembly, variable, columns, parts, free)
+    parts += _entry_block(assembly, np.flatnonzero(free))
+    assembly.g = separable_sum(size, [(block.columns, block.penalty) for block in parts])
+    return assembly
+
+
+def _stages(entries: Entries, columns: Array) -> tuple[list[Penalty], list[Piece | str | None]]:
+    present = [
+        (stage, role) for stage, role in zip(entries.stages(columns), (None, BOX), strict=True) if stage
+    ]
+    return [stage for stage, _ in present], [role for _, role in present]
+
+
+def _entry_block(assembly: Assembly, columns: Array) -> list[Block]:
+    if not columns.size:
+        return []
+    stages, roles = _stages(assembly.entries, columns)
+    assembly.blocks.append(Block(columns, chain(stages) if stages else Zero(columns.size), roles or [None]))
+    return assembly.blocks[-1:]
+
+
+def _localised(piece: Piece) -> tuple[Array, Penalty, str] | None:
+    """The columns that a piece acts on, its penalty on them, and the rule that gives its prox."""
+    operator = piece.operator
+    if isinstance(operator, Selection):
+        magnitude = np.abs(operator.scale)
+        if not (operator.distinct and np.min(magnitude) == np.max(magnitude) > 0):
+            return None
+        return operator.index, on_entries(piece), "scaling and shift"
+    nu = operator.row_gram
+    if nu is None:
+        return None
+    columns = np.flatnonzero(operator.touched())
+    kind = "orthogonal" if operator.shape[0] == columns.size and nu == 1 else "tight"
+    rule = f"{kind} map (WWᵀ = {'' if nu == 1 else f'{nu:g}·'}I, verified)"
+    return columns, Tight(piece.function, algebra.restrict(operator, columns), nu, piece.offset), rule
+
+
+def _add_block(assembly: Assembly, piece: Piece, free: Array) -> None:
+    local = _localised(piece)
+    if local is None:
+        return assembly.couple(piece, "its map is neither diagonal nor tight")
+    columns, penalty, rule = local
+    if not free[columns].all():
+        return assembly.couple(piece, "its entries already carry another penalty")
+    stages, roles = _stages(assembly.entries, columns)
+    if not stages:
+        block, outcome = Block(columns, penalty, [piece]), "joins g with its own prox"
+    elif (on_plane := _on_hyperplane(piece, columns, chain(stages))) is not None:
+        rule, outcome = "hyperplane", "joins g; one scalar multiplier is found inside the prox"
+        block = Block(columns, on_plane, [*roles, piece])
+    elif penalty.absolute and all(stage.homogeneous for stage in stages):
+        rule, outcome = "sign-preserving prox", "joins g; its prox follows the entrywise one"
+        block = Block(columns, chain([*stages, penalty]), [*roles, piece])
+    elif penalty.fused and all(getattr(stage, "uniform", False) for stage in stages):
+        rule, outcome = "order-preserving prox", "joins g; the entrywise prox follows its own"
+        block = Block(columns, chain([penalty, *stages]), [piece, *roles])
+    else:
+        return assembly.couple(piece, "no rule merges its prox with that of the other terms on its entries")
+    free[columns] = False
+    assembly.blocks.append(block)
+    return assembly.merge(rule, piece, outcome)
+
+
+def _on_hyperplane(piece: Piece, columns: Array, separable: Penalty) -> Penalty | None:
+    bounds = piece.function.bounds()
+    if piece.function.size != 1 or bounds is None or np.any(bounds[0] != bounds[1]):
+        return None
+    from irpnm_atoms.penalties.hyperplane import OnHyperplane, intersects
+
+    normal = piece.operator.adjoint(np.ones(1))[columns]
+    level = float(np.sum(bounds[0] + piece.offset))
+    return OnHyperplane(separable, normal, level) if intersects(separable, normal, level) else None
+
+
+def _add_symmetry(
+    assembly: Assembly, variable: Variable, columns: Array, parts: list[Block], free: Array
+) -> list[Block]:
+    order = math.isqrt(columns.size)
+    if order == 1:
+        return parts
+    operator = algebra.settle(algebra.compose(asymmetry(order), Selection(free.size, columns)))
+    piece = Piece(Box(operator.shape[0], 0.0, 0.0), operator, 0.0, [(variable, operator.shape[0])])
+    shares = [np.isin(block.columns, columns) for block in parts]
+    inside = [block for block, share in zip(parts, shares, strict=True) if share.any()]
+    outside = [block for block, share in zip(parts, shares, strict=True) if not share.any()]
+    rest = _entry_block(assembly, columns[free[columns]])
+    free[columns] = False
+    if all(share.all() or not share.any() for share in shares):
+        local = [(block.columns - columns[0], block.penalty) for block in inside + rest]
+        penalty = separable_sum(columns.size, local)
+        if keeps_symmetry(penalty):
+            assembly.symmetric.append(columns)
+            assembly.merge("symmetry", piece, "is symmetrised inside the prox, which keeps it so")
+            return [*outside, Block(columns, OnSymmetric(penalty), ())]
+    assembly.couple(piece, "it is symmetric and its penalties are not")
+    return parts + rest

@@ -1,0 +1,138 @@
+"""The one place where users' data becomes clean float64."""
+
+import sys
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, Explicit
+from irpnm_atoms.errors import ModelError, position
+
+COPIED_ENTRIES = 2**18  # larger float64 arrays are shared with their owner
+
+
+def comes_from(value: Any, *packages: str) -> bool:
+    """Whether the value's class, or a base of it, belongs to a package that we need not import."""
+    return any(kind.__module__.partition(".")[0] in packages for kind in type(value).__mro__)
+
+
+def is_dask(value: Any) -> bool:
+    return "dask.array" in sys.modules and isinstance(value, sys.modules["dask.array"].Array)
+
+
+def as_array(value: Any, name: str, *, infinite: bool = False) -> Array:
+    """A read-only, dense, finite float64 array; with `infinite`, ±inf is allowed too."""
+    if sp.issparse(value):
+        value = _sparse(value, name).toarray()
+    raw = _numeric(value, name)
+    if raw.size == 0:
+        raise ModelError(f"{name} is empty: it has shape {raw.shape}.")
+    shared = raw.size > COPIED_ENTRIES and raw.dtype == np.float64 and raw.flags.forc and raw.flags.aligned
+    array = raw.view() if shared else np.array(raw, dtype=np.float64)
+    if not _surely_finite(array):
+        bad = np.isnan(array) if infinite else ~np.isfinite(array)
+        if bad.any():
+            first = int(np.argmax(bad))
+            _refuse(name, _describe(array.flat[first]), position(first, array.shape))
+    array.flags.writeable = False
+    return array
+
+
+def as_data(value: Any, name: str, *, infinite: bool = False) -> Explicit:
+    """Like `as_array`, but a sparse matrix stays sparse, as a CSR or CSC array."""
+    if sp.issparse(value) and value.ndim == 2:
+        return _sparse(value, name)
+    if comes_from(value, "pandas") and getattr(value, "ndim", 0) == 2 and _all_sparse_columns(value):
+        return _sparse(value.sparse.to_coo(), name)
+    return as_array(value, name, infinite=infinite)
+
+
+def _all_sparse_columns(frame: Any) -> bool:
+    return frame.size > 0 and all(getattr(dtype, "fill_value", None) == 0 for dtype in frame.dtypes)
+
+
+def _numeric(value: Any, name: str) -> Array:
+    if type(value) is not np.ndarray:
+        if is_dask(value) or (comes_from(value, "dask") and hasattr(value, "compute")):
+            return _numeric(value.compute(), name)
+        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+            _refuse(name, "a masked entry", position(int(np.argmax(np.ma.getmaskarray(value))), value.shape))
+    try:
+        raw = np.asarray(value)
+    except ValueError as error:
+        raise ModelError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if raw.dtype.kind in "biuf":
+        return raw
+    if raw.dtype.kind == "c":
+        _refuse(name, "a complex entry", position(int(np.argmax(raw.imag != 0)), raw.shape))
+    if raw.dtype.kind in "mM":
+        _refuse(name, "a date or a duration", position(0, raw.shape))
+    # NumPy turns every entry of a mixed list into text, which would hide the one at fault.
+    return _from_objects(np.array(value, dtype=object) if isinstance(value, list | tuple) else raw, name)
+
+
+def _from_objects(raw: Array, name: str) -> Array:
+    numbers = np.empty(raw.shape)
+    for flat, entry in enumerate(raw.flat):
+        where = position(flat, raw.shape) if not isinstance(entry, float | int) else ""
+        if isinstance(entry, str | bytes):
+            _refuse(name, f"the text {str(entry)!r}", where)
+        if isinstance(entry, complex):
+            _refuse(name, "a complex entry", where)
+        if comes_from(entry, "irpnm_model"):
+            raise ModelError(
+                f"{name} must be data, but it holds the expression {entry}{where}. "
+                "To join expressions use im.hstack or im.vstack."
+            )
+        try:
+            numbers.flat[flat] = float(entry)
+        except (TypeError, ValueError, OverflowError):
+            missing = entry is None or comes_from(entry, "pandas")
+            _refuse(name, f"a missing value ({entry})" if missing else f"a {type(entry).__name__}", where)
+    return numbers
+
+
+def _sparse(value: Any, name: str) -> Explicit:
+    if 0 in value.shape:
+        raise ModelError(f"{name} is empty: it has shape {value.shape}.")
+    compressed = value.format in ("csr", "csc") and value.ndim == 2
+    source = value if compressed else value.tocoo()
+    complex_entries = source.dtype.kind == "c"
+    if complex_entries or not _surely_finite(source.data.astype(np.float64, copy=False)):
+        _refuse_sparse(source.tocoo(), name, complex_entries)
+    # The entries are converted by hand: SciPy's astype sums duplicates first, in place and in the old type.
+    if not compressed:
+        entries = sp.coo_array((source.data.astype(np.float64), source.coords), shape=source.shape)
+        return entries.tocsr() if entries.ndim == 2 else entries
+    kind = sp.csr_array if source.format == "csr" else sp.csc_array
+    parts = source.data.astype(np.float64, copy=False), source.indices, source.indptr
+    matrix = kind(parts, shape=source.shape)
+    if matrix.nnz <= COPIED_ENTRIES or not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def _refuse_sparse(entries: Any, name: str, complex_entries: bool) -> None:
+    bad = entries.data.imag != 0 if complex_entries else ~np.isfinite(entries.data)
+    if bad.any():
+        flat = np.ravel_multi_index([axis[bad] for axis in entries.coords], entries.shape)
+        found = "a complex entry" if complex_entries else _describe(entries.data[bad][np.argmin(flat)])
+        _refuse(name, found, position(int(flat.min()), entries.shape))
+    if complex_entries:
+        _refuse(name, "complex entries", "")
+
+
+def _surely_finite(array: Array) -> bool:
+    """One pass and no temporary. Huge entries overflow and are left to the exact test."""
+    flat = array.ravel("K")
+    return bool(np.isfinite(np.vdot(flat, flat)))
+
+
+def _describe(entry: float) -> str:
+    return "NaN (a missing value)" if np.isnan(entry) else f"an infinite entry ({entry})"
+
+
+def _refuse(name: str, found: str, where: str) -> NoReturn:
+    raise ModelError(f"{name} must hold finite real numbers, but it has {found}{where}.")

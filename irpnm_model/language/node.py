@@ -1,0 +1,109 @@
+"""The tree beneath expressions, and the ways to walk, print and pickle it without recursion."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+N = TypeVar("N", bound="Node")
+Pieces: TypeAlias = Sequence["str | Node"]
+
+_SHALLOW = 24  # pickle may recurse this deep
+_PRINTED_CHARACTERS = 4000
+
+
+class Node:
+    """Immutable. `_args` are the children."""
+
+    _args: tuple[Any, ...] = ()
+    _depth = 0
+
+    def _set(self, **attributes: Any) -> None:
+        self.__dict__.update(attributes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not isinstance(getattr(type(self), name, None), property):
+            raise AttributeError(f"Expressions are immutable: {name!r} cannot be set.")
+        super().__setattr__(name, value)
+
+    def _pieces(self, latex: bool) -> Pieces:
+        """The node in writing, as text and children."""
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return render([self], latex=False)
+
+    __repr__ = __str__
+
+    def _repr_latex_(self) -> str:
+        return f"$\\displaystyle {render([self], latex=True)}$"
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if self._depth <= _SHALLOW:
+            return super().__reduce_ex__(protocol)
+        deep = list(postorder([self], lambda node: [a for a in node._args if a._depth > _SHALLOW]))
+        numbers = {id(node): number for number, node in enumerate(deep)}
+        records = [
+            (type(node), vars(node) | {"_args": [numbers.get(id(a), a) for a in node._args]}) for node in deep
+        ]
+        return _rebuild, (records,)
+
+
+def _rebuild(records: list[tuple[Any, dict[str, Any]]]) -> Node:
+    nodes: list[Node] = []
+    for kind, state in records:
+        node = object.__new__(kind)
+        node._set(**state | {"_args": tuple(nodes[a] if isinstance(a, int) else a for a in state["_args"])})
+        nodes.append(node)
+    return nodes[-1]
+
+
+def postorder(roots: Iterable[N], children: Callable[[N], Sequence[N]] = lambda n: n._args) -> Iterator[N]:
+    """Each distinct node once, after its children."""
+    seen: set[int] = set()
+    stack = [(root, False) for root in roots][::-1]
+    while stack:
+        node, finished = stack.pop()
+        if finished:
+            yield node
+        elif id(node) not in seen:
+            seen.add(id(node))
+            stack.append((node, True))
+            stack.extend([(child, False) for child in reversed(children(node))])
+
+
+def render(pieces: Pieces, latex: bool = False, limit: int = _PRINTED_CHARACTERS) -> str:
+    """Text or LaTeX, cut short with an ellipsis after about `limit` characters."""
+    written: list[str] = []
+    stack = list(pieces)[::-1]
+    while stack and limit > 0:
+        piece = stack.pop()
+        if isinstance(piece, str):
+            written.append(piece)
+            limit -= len(piece)
+        else:
+            stack.extend(reversed(piece._pieces(latex)))
+    return "".join(written) + ("" if not stack else r" \dots" if latex else " …")
+
+
+def brief(node: Node) -> str:
+    return render([node], limit=160)
+
+
+_LATEX_SPECIALS = {
+    **{character: rf"}}\{character}\text{{" for character in "_#%&{}"},
+    "$": r"}\unicode{x24}\text{",
+    "\\": r"}\backslash\text{",
+    "^": r"}\hat{\ }\text{",
+    "~": r"}\sim\text{",
+    "<": r"}\lt\text{",
+    ">": r"}\gt\text{",
+    "\n": " ",
+}
+
+
+def plain(text: str, latex: bool) -> str:
+    """A user's text, made so that LaTeX and HTML show it as it is."""
+    if not latex or (len(text) == 1 and text.isalpha()):
+        return text
+    return r"\text{" + text.translate(str.maketrans(_LATEX_SPECIALS)) + "}"

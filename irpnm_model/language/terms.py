@@ -1,0 +1,104 @@
+"""An atom applied to an expression: one term of an objective."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import Explicit, dense
+from irpnm_atoms.errors import ModelError
+from irpnm_atoms.function import Function
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_model.language.expression import Expression, as_expression, evaluate
+from irpnm_model.language.labels import along, combine, require_same_order
+from irpnm_model.language.node import Pieces, brief, plain
+
+
+class Atom(Expression):
+    """A scalar. Its children are its argument and then its constants."""
+
+    name: str
+    kind: Any
+    settings: Mapping[str, Any]
+    _names: tuple[str, ...]
+    _sparse: Collection[str]
+    _fixed: Function | None = None  # where no constant is a parameter
+
+    @property
+    def argument(self) -> Expression:
+        return self._args[0]
+
+    @property
+    def constants(self) -> dict[str, Expression]:
+        return dict(zip(self._names, self._args[1:], strict=True))
+
+    def function(self) -> Function:
+        """The numerics, at the parameters' current values."""
+        return self._fixed or self._build([evaluate(c, _current) for c in self._args[1:]])
+
+    def _build(self, values: Sequence[Explicit]) -> Function:
+        constants = {}
+        for name, value in zip(self._names, values, strict=True):
+            constants[name] = (
+                value if name in self._sparse else float(value) if not value.shape else dense(value)
+            )
+        try:
+            return self.kind.build(self.argument.shape, **constants, **self.settings)
+        except ModelError as error:
+            raise type(error)(f"{self.name}: {error}") from None
+
+    def _compute(self, *values: Explicit) -> Explicit:
+        function = self._fixed or self._build(values[1:])
+        u = np.ravel(dense(values[0]))
+        return function.closed_value(u) if isinstance(function, Smooth) else function.value(u)
+
+    def _pieces(self, latex: bool) -> Pieces:
+        pieces: list[Any] = [plain(self.name, latex), "(", self.argument]
+        for name, constant in self.constants.items():
+            pieces += [", ", plain(name, latex), "=", constant]
+        for name, setting in self.settings.items():
+            if setting is not None:
+                pieces += [", ", plain(f"{name}={setting if np.isscalar(setting) else '…'}", latex)]
+        return [*pieces, ")"]
+
+
+def _current(parameter: Any) -> Explicit:
+    return parameter._current()
+
+
+def atom(
+    name: str,
+    kind: Any,
+    argument: Any,
+    /,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    sparse: Collection[str] = (),
+    **constants: Any,
+) -> Atom:
+    """`kind.build(shape, **constants, **settings)` makes the numerics from checked float64 constants.
+
+    Constants are data or parameters, and None is dropped. Those named in `sparse` may stay sparse.
+    """
+    argument = as_expression(argument, f"The argument of {name}")
+    given = {key: as_expression(c, f"{name}: {key}") for key, c in constants.items() if c is not None}
+    labels = argument._labels
+    for key, constant in given.items():
+        if constant._varies:
+            raise ModelError(
+                f"{name}: {key} must be data or a parameter, but {brief(constant)} holds a variable. "
+                "Only an atom's first argument may."
+            )
+        if constant._labels and constant.shape == argument.shape[argument.ndim - constant.ndim :]:
+            labels = combine(labels, constant._labels)
+        elif constant._labels:  # one label for each row, or a matrix over the entries
+            for axis_labels in constant._labels:
+                require_same_order(along(labels, -max(argument.ndim, 1)), axis_labels)
+                require_same_order(constant._labels[0], axis_labels)
+    term = Atom((argument, *given.values()), (), name=name, kind=kind, settings=dict(settings or {}))
+    term._set(_names=tuple(given), _sparse=sparse, _nonaffine=argument._varies)
+    if not any(constant._parametric for constant in given.values()):
+        term._set(_fixed=term.function())
+    return term

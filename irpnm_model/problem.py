@@ -1,0 +1,224 @@
+"""A problem: an objective and constraints, compiled once and solved any number of times."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from irpnm_atoms.errors import ModelError
+from irpnm_backends.canonical import Canonical
+from irpnm_model import solving
+from irpnm_model.compiler.blocks import independent_blocks, whole
+from irpnm_model.compiler.compilation import Compilation, Compiled
+from irpnm_model.compiler.lowering import Layout, parameter_values
+from irpnm_model.compiler.model import Model, find_leaves
+from irpnm_model.compiler.routines import Routines
+from irpnm_model.language.constraints import Constraint
+from irpnm_model.language.expression import as_expression
+from irpnm_model.language.leaves import Parameter, Variable
+from irpnm_model.language.node import render
+from irpnm_model.options import Options, as_backend
+from irpnm_model.result import ConvergenceWarning, Result
+
+if TYPE_CHECKING:
+    from irpnm_model.path import Path
+    from irpnm_model.reports.check import Check
+    from irpnm_model.reports.explain import Explanation
+
+
+class Problem:
+    """Minimise (or with `maximize=True`, maximise) a scalar expression under constraints."""
+
+    def __init__(
+        self, objective: Any, constraints: Iterable[Constraint] = (), *, maximize: bool = False
+    ) -> None:
+        self._objective = as_expression(objective, "The objective")
+        self._constraints = _as_constraints(constraints)
+        self._sign = -1.0 if maximize else 1.0
+        self._warm: solving.WarmStart | None = None
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("_objective", "_constraints", "_sign", "_warm")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    @property
+    def objective(self) -> Any:
+        return self._objective
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        return self._constraints
+
+    @property
+    def variables(self) -> list[Variable]:
+        """In the order of their creation."""
+        return list(self._leaves[0])
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return list(self._leaves[1])
+
+    @cached_property
+    def _leaves(self) -> tuple[list[Variable], list[Parameter]]:
+        return find_leaves(self._objective, self._constraints)
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model(
+            self._objective if self._sign > 0 else -self._objective, self._constraints, self._leaves[0]
+        )
+
+    @cached_property
+    def _whole(self) -> Compilation:
+        return whole(self._model)
+
+    @cached_property
+    def _blocks(self) -> list[Compilation]:
+        return independent_blocks(self._model) or [self._whole]
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self._leaves[0])
+
+    def _compiled(self, textbook: bool, overrides: Mapping[Parameter, Any] | None = None) -> Compiled:
+        return self._whole.bind(parameter_values(self._leaves[1], overrides or {}), textbook)
+
+    def _bound_blocks(self, textbook: bool) -> list[Compiled]:
+        values = parameter_values(self._leaves[1], {})
+        return [block.bind(values, textbook) for block in self._blocks]
+
+    def _canonical(self, overrides: Mapping[Parameter, Any] | None = None) -> Canonical:
+        return self._compiled(False, overrides).canonical
+
+    def _run(
+        self, overrides: Mapping[Parameter, Any], warm: solving.WarmStart | None, options: Options
+    ) -> solving.Solved:
+        # A callback sees the whole model's iterates, so the blocks are then solved together.
+        blocks = self._blocks if options.callback is None else [self._whole]
+        values = parameter_values(self._leaves[1], overrides)
+        return solving.solve(
+            blocks, self._layout, values, options, warm if options.warm_start else None, self._sign
+        )
+
+    def _solve_at(
+        self, overrides: Mapping[Parameter, Any], state: solving.WarmStart | None = None, **options: Any
+    ) -> tuple[Result, solving.WarmStart | None]:
+        """A solve that changes no variable, parameter or constraint, and does not warn."""
+        solved = self._run(overrides, state, Options.parse(options))
+        return solved.result, solved.warm_start
+
+    def solve(self, **options: Any) -> Result:
+        """Solve, and set the variables' `value` and the constraints' `dual_value`.
+
+        Keyword Args:
+            x0: An array or `{variable: array}`. Otherwise the last solution, a `value` that you set, or a
+                start chosen from the model.
+            warm_start: False ignores the last solution.
+            tol: An absolute bound on the KKT residual. The default is relative to the data's scale.
+            backend: `"irpnm"`, `"zerofpr"`, `"fista"`, `"gipn"`, or an options object such as `IRPNM()`.
+            max_iter: A limit on the outer iterations.
+            time_limit: A limit in seconds.
+            callback: Called after each iteration; returning True stops the solve.
+            verbose: Print each iteration.
+            starts: How many starts to try on a nonconvex model.
+            seed: The seed of those starts.
+            executor: A `concurrent.futures` executor to run them on.
+        """
+        parsed = Options.parse(options)
+        with self._lock:  # a workspace serves one solve at a time
+            warm = self._warm
+            self._warm = warm and solving.WarmStart(warm.x)
+        result, duals, self._warm = self._run({}, warm, parsed)
+        for variable in self._leaves[0]:
+            variable._set(_value=result[variable])
+        for constraint, dual in [*((constraint, None) for constraint in self._constraints), *duals]:
+            constraint._set(_dual=dual)
+        if not result.success:
+            warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=_user_frame())
+        return result
+
+    def path(self, parameter: Parameter, values: Any = None, executor: Any = None, **options: Any) -> Path:
+        """Warm-started solves for each value of a parameter, by default down from where the solution is zero."""
+        from irpnm_model.path import solve_path
+
+        return solve_path(self, parameter, values, executor, **options)
+
+    def compile(self) -> Routines:
+        """The derived value, gradient, Hessian, prox and conjugate, as functions of flat vectors."""
+        return Routines(self._compiled(textbook=True).canonical)
+
+    def is_convex(self) -> bool:
+        """Whether every term is known to be convex, so that a solution is a global one."""
+        from irpnm_model.reports.check import is_convex
+
+        return is_convex(self)
+
+    def check(self) -> Check:
+        """Assumption 1, clause by clause. It does not raise."""
+        from irpnm_model.reports.check import check
+
+        return check(self)
+
+    def explain(self, backend: Any = "irpnm") -> Explanation:
+        """The canonical form, the rules applied, the derived routines and the solver's plan."""
+        from irpnm_model.reports.explain import explain
+
+        return explain(self, as_backend(backend))
+
+    def __repr__(self) -> str:
+        lines = [f"{self._verb}  {self._objective}"]
+        lines += [f"{'subject to' if i == 0 else '':10}  {c}" for i, c in enumerate(self._constraints[:50])]
+        return "\n".join(lines + [f"{'':10}  …"] * (len(self._constraints) > 50))
+
+    @property
+    def _verb(self) -> str:
+        return "minimize  " if self._sign > 0 else "maximize  "
+
+    def _repr_latex_(self) -> str:
+        lines = [rf"\text{{{self._verb.strip()}}} & {render([self._objective], latex=True)}"]
+        for i, constraint in enumerate(self._constraints[:50]):
+            lines.append((r"\text{subject to}" if i == 0 else "") + f" & {render([constraint], latex=True)}")
+        lines += [r"& \dots"] * (len(self._constraints) > 50)
+        return r"$$\begin{array}{ll} " + r" \\ ".join(lines) + r" \end{array}$$"
+
+
+def _as_constraints(given: Any) -> tuple[Constraint, ...]:
+    constraints = (
+        ()
+        if given is None
+        else tuple(given)
+        if isinstance(given, Iterable) and not hasattr(given, "shape")
+        else (given,)
+    )
+    for number, constraint in enumerate(constraints):
+        if not isinstance(constraint, Constraint):
+            raise ModelError(
+                f"constraints[{number}] is {constraint!r}, not a constraint. A constraint compares an "
+                "expression that holds a variable by <=, >=, == or >>."
+            )
+    return constraints
+
+
+def _user_frame() -> int:
+    """The stack level, seen from our caller, of the first frame outside this package."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("irpnm_model"):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
+def minimize(objective: Any, constraints: Iterable[Constraint] = (), **options: Any) -> Result:
+    """`Problem(objective, constraints).solve(**options)`."""
+    return Problem(objective, constraints).solve(**options)
+
+
+def maximize(objective: Any, constraints: Iterable[Constraint] = (), **options: Any) -> Result:
+    """Minimises the negated objective. `fun` and the history have the objective's own sign."""
+    return Problem(objective, constraints, maximize=True).solve(**options)

@@ -1,0 +1,46 @@
+"""A progress bar that appears only where a person is watching, and only once the wait is long."""
+
+import sys
+import time
+from typing import Any, Self
+
+_DELAY_SECONDS = 1.5
+
+
+def _watched() -> bool:
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class Progress:
+    def __init__(self, total: float | None, description: str) -> None:
+        self._total, self._description = total, description
+        self._done = 0.0
+        self._shown_from = time.perf_counter() + _DELAY_SECONDS if _watched() else float("inf")
+        self._bar: Any = None
+
+    def update(self, amount: float = 1, note: str = "") -> None:
+        self._done += amount
+        if self._bar is not None:
+            self._bar.set_postfix_str(note, refresh=False)
+            self._bar.update(amount)
+        elif time.perf_counter() >= self._shown_from:
+            from tqdm import tqdm
+
+            layout = "{l_bar}{bar}| {elapsed}{postfix}" if self._total else None
+            self._bar = tqdm(
+                total=self._total,
+                initial=self._done,
+                desc=self._description,
+                leave=False,
+                bar_format=layout,
+                miniters=0,
+            )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()

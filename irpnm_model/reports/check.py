@@ -1,0 +1,230 @@
+"""Assumption 1 of the paper, clause by clause, and the convergence results that follow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import dense
+from irpnm_atoms.errors import AssumptionError, ModelError
+from irpnm_atoms.maps import algebra
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.smooth.base import EntrywiseSmooth, Smooth
+from irpnm_backends import recession
+from irpnm_backends.canonical import Canonical, Term
+from irpnm_model.compiler.model import NotConvex
+from irpnm_model.reports.document import Document, listed
+
+if TYPE_CHECKING:
+    from irpnm_model.problem import Problem
+
+PROVED, NOT_PROVED, VIOLATED = "proved", "not proved", "violated"
+_CLAUSES = (
+    "(i) ψ is twice continuously differentiable around dom g",
+    "(ii) g is convex",
+    "(iii) F is bounded below",
+)
+_LEVEL_SETS = "Level sets are bounded"
+_MOST_RANKED_ENTRIES = 4e6
+
+
+class Clause(NamedTuple):
+    """`status` is "proved", "not proved" or "violated"."""
+
+    name: str
+    status: str
+    reason: str
+
+
+class Check(Document):
+    """`ok` is true if the model compiles and no clause is violated; a clause may still be unproved."""
+
+    def __init__(
+        self, clauses: Sequence[Clause], level_sets: Clause, theorem: str, compiles: bool = True
+    ) -> None:
+        self.clauses, self.level_sets, self.theorem = tuple(clauses), level_sets, theorem
+        self.ok = compiles and all(clause.status != VIOLATED for clause in clauses)
+        sections = [(f"{c.name}: {c.status}", [c.reason]) for c in (*clauses, level_sets)]
+        verdict = "The method applies." if self.ok else "The method does not apply to the model as it stands."
+        super().__init__([("Assumption 1", [verdict]), *sections, ("Convergence", [theorem])])
+
+
+def is_convex(problem: Problem) -> bool:
+    try:
+        return problem._compiled(textbook=False).canonical.convex
+    except AssumptionError:
+        return False
+
+
+def check(problem: Problem) -> Check:
+    try:
+        compiled = problem._compiled(textbook=True)
+    except ModelError as error:
+        return _refused(error)
+    canonical = compiled.canonical
+    with np.errstate(all="ignore"):
+        level_sets = Clause(_LEVEL_SETS, *_level_sets(canonical))
+        convexity = (
+            (VIOLATED, f"Its domain is empty. {compiled.conflict}")
+            if compiled.conflict
+            else _convexity(canonical)
+        )
+        findings = _smoothness(canonical), convexity, _boundedness(canonical, level_sets)
+    clauses = [Clause(name, *finding) for name, finding in zip(_CLAUSES, findings, strict=True)]
+    return Check(clauses, level_sets, _theorem(canonical, clauses, level_sets))
+
+
+def _refused(error: ModelError) -> Check:
+    broken = 1 if isinstance(error, NotConvex) else 0
+    status = VIOLATED if isinstance(error, AssumptionError) else NOT_PROVED
+    skipped = NOT_PROVED, "The model does not compile."
+    clauses = [
+        Clause(name, *((status, str(error)) if i == broken else skipped)) for i, name in enumerate(_CLAUSES)
+    ]
+    return Check(clauses, Clause(_LEVEL_SETS, *skipped), "No theorem applies.", compiles=False)
+
+
+def _labels(terms: Iterable[Term[Any]]) -> str:
+    labels = list(dict.fromkeys(term.label for term in terms))
+    return listed(labels) if labels else ""
+
+
+def _sampled(terms: Iterable[Term[Any]], *traits: str) -> str:
+    labels = _labels(term for term in terms if term.function.sampled.intersection(traits))
+    return labels and f"For {labels} this was only sampled or declared, not proved."
+
+
+def _smoothness(problem: Canonical) -> tuple[str, str]:
+    if not problem.smooth:
+        return PROVED, "The smooth part is affine."
+    doubts = []
+    if labels := _labels(term for term in problem.smooth if not term.function.twice_differentiable):
+        doubts.append(
+            f"{labels} is only C¹: its second derivative jumps. It is solved with a generalised Hessian."
+        )
+    if labels := _labels(term for term in problem.smooth if not _covers_domain(term, problem.g)):
+        doubts.append(
+            f"{labels} is smooth only inside its own domain, which need not cover dom g. "
+            "The start and the line search stay inside it."
+        )
+    doubts.append(_sampled(problem.smooth, "twice_differentiable", "domain", "full_domain"))
+    if any(doubts):
+        return NOT_PROVED, " ".join(filter(None, doubts))
+    return PROVED, f"ψ is the sum of {_labels(problem.smooth)}, each C² there."
+
+
+def _covers_domain(term: Term[Smooth], g: Penalty) -> bool:
+    function = term.function
+    if function.full_domain or not (isinstance(function, EntrywiseSmooth) and g.separable):
+        return function.full_domain
+    if not isinstance(term.operator, Selection):
+        return False
+    ends = [term.argument(g.project(np.full(g.size, end))) for end in (-1e150, 1e150)]
+    return all(np.all((function.domain[0] < end) & (end < function.domain[1])) for end in ends)
+
+
+def _convexity(problem: Canonical) -> tuple[str, str]:
+    penalties = [term for term in problem.terms if isinstance(term.function, Penalty)]
+    if not penalties:
+        return PROVED, "g is zero."
+    reason = f"g is a sum of convex penalties and sets: {_labels(penalties)}."
+    if labels := _labels(term for term in penalties if not term.function.convex):
+        reason = (
+            f"{labels} is weakly convex: adding (α/2)‖·‖² makes it convex, and ψ takes the opposite term."
+        )
+    doubt = _sampled(penalties, "convex", "weak_convexity")
+    return (NOT_PROVED, f"{reason} {doubt}") if doubt else (PROVED, reason)
+
+
+def _boundedness(problem: Canonical, level_sets: Clause) -> tuple[str, str]:
+    bounds = [term.function.lower_bound for term in problem.terms]
+    if problem.linear is None and all(bound > -math.inf for bound in bounds):
+        reason = f"Every term has a lower bound, so F ≥ {sum(bounds) + problem.constant:g}."
+        doubt = _sampled(problem.terms, "lower_bound")
+        return (NOT_PROVED, f"{reason} {doubt}") if doubt else (PROVED, reason)
+    if level_sets.status == PROVED:
+        return PROVED, "F is lower semicontinuous and its level sets are bounded, so it has a minimum."
+    if level_sets.status == VIOLATED and level_sets.reason == recession.FALLS:
+        return VIOLATED, recession.FALLS
+    culprits = [term.label for term, bound in zip(problem.terms, bounds, strict=True) if bound == -math.inf]
+    culprits += [] if problem.linear is None else ["the linear term"]
+    return (
+        NOT_PROVED,
+        f"No lower bound is known for {listed(culprits)}. A solve watches for an unbounded objective.",
+    )
+
+
+def _level_sets(problem: Canonical) -> tuple[str, str]:
+    bounded_below = recession.bounded_by_traits(problem)
+    if bounded_below and problem.g.indicator and problem.g.coercive:
+        return PROVED, "The constraints confine the variables to a compact set."
+    # Where some term may fall, only those that outgrow every line can hold the variables.
+    growing = [t for t in problem.terms if t.function.coercive and (bounded_below or _superlinear(t))]
+    if (bounded_below or problem.convex) and _injective(growing, problem.size):
+        doubt = _sampled(problem.terms, "coercive", "tails", "lower_bound")
+        reason = f"Along every direction, {_labels(growing)} grows without bound, and the rest cannot make up for it."
+        return (NOT_PROVED, f"{reason} {doubt}") if doubt else (PROVED, reason)
+    if (escape := recession.find_escape(problem)) is not None:
+        return VIOLATED, escape
+    return (
+        NOT_PROVED,
+        "No term is known to grow along every direction. A penalty or bounds on all variables would do.",
+    )
+
+
+def _superlinear(term: Term[Any]) -> bool:
+    tails = term.function.tails()
+    if tails is None:
+        return term.function.quadratic if isinstance(term.function, Smooth) else term.function.indicator
+    return bool(np.all(np.minimum(tails.left, tails.right) == np.inf))
+
+
+def _injective(terms: Sequence[Term[Any]], size: int) -> bool:
+    """Whether only zero is mapped to zero by all of the terms' maps."""
+    held = np.zeros(size, dtype=bool)
+    for term in terms:
+        if isinstance(term.operator, Selection):
+            held |= term.operator.touched()
+        elif term.operator.column_gram is not None:
+            return True
+    free = np.flatnonzero(~held)
+    if not free.size or not terms:
+        return not free.size
+    stacked = algebra.stack([term.operator for term in terms])
+    if stacked.remote or not free.size <= stacked.shape[0] <= _MOST_RANKED_ENTRIES / free.size:
+        return False
+    columns = dense(stacked.columns(free))
+    lengths = np.linalg.norm(columns, axis=0)
+    return bool(lengths.all()) and np.linalg.matrix_rank(columns / lengths) == free.size
+
+
+def _theorem(problem: Canonical, clauses: Sequence[Clause], level_sets: Clause) -> str:
+    if any(clause.status == VIOLATED for clause in clauses):
+        return "No theorem applies."
+    if problem.coupled:
+        scope = (
+            "For a convex model with a KKT point it converges, as a proximal point method (Rockafellar, 1976)."
+            if problem.convex
+            else "For a nonconvex model no theorem promises convergence, but a reported solution is a KKT point."
+        )
+        return (
+            f"{_labels(problem.coupled)} has no cheap prox, so the paper's theorems do not apply as they stand: "
+            f"the method of multipliers around the Newton steps is an extension. {scope}"
+        )
+    unproved = [
+        c.name.split()[0] if c is not level_sets else "bounded level sets"
+        for c in (*clauses, level_sets)
+        if c.status != PROVED
+    ]
+    return (
+        (f"Subject to {listed(unproved)}: " if unproved else "")
+        + "F decreases at every step and every cluster point is stationary"
+        + (", hence a global minimiser. " if problem.convex else ". ")
+        + "With ϱ = 0 the iterates converge if F is a KL function (Theorem 4.1), R-linearly for exponent 1/2 "
+        "(Theorem 4.2). With ϱ in (0, 1) they converge superlinearly under a local error bound, at a point "
+        "where ∇²ψ ⪰ 0 (Theorem 4.3) or elsewhere under a stronger one (Theorem 4.4)."
+    )

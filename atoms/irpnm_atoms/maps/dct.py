@@ -1,0 +1,74 @@
+"""The orthogonal bases in which convolutions are diagonal: cosine and Hartley."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from irpnm_atoms.arrays import Array, Shape
+from irpnm_atoms.maps.base import Operator, Spectrum
+
+
+class DCT(Operator):
+    """The orthonormal DCT-II of an array, of which the flat entries `rows` are kept. Rows may repeat."""
+
+    single_precision = True
+
+    def __init__(self, shape: Shape, rows: Array | None = None) -> None:
+        self.array_shape, self.rows = shape, rows
+        size = math.prod(shape)
+        self.shape = (size if rows is None else rows.size), size
+
+    @cached_property
+    def _distinct(self) -> bool:
+        return self.rows is None or np.bincount(self.rows).max() == 1
+
+    def apply(self, x: Array) -> Array:
+        full = scipy.fft.dctn(x.reshape(self.array_shape), norm="ortho").ravel()
+        return full if self.rows is None else full.take(self.rows)
+
+    def adjoint(self, y: Array) -> Array:
+        full = y
+        if self.rows is not None:
+            full = np.zeros(self.shape[1], dtype=np.result_type(y, np.float32))
+            if self._distinct:
+                full[self.rows] = y
+            else:
+                np.add.at(full, self.rows, y)
+        return scipy.fft.idctn(
+            full.reshape(self.array_shape), norm="ortho", overwrite_x=full is not y
+        ).ravel()
+
+    @property
+    def spectrum(self) -> Spectrum:
+        size = self.shape[1]
+        counts = np.ones(size) if self.rows is None else np.bincount(self.rows, minlength=size).astype(float)
+        return cosine_spectrum(self.array_shape, counts)
+
+
+class Hartley(Operator):
+    """The real form of the unitary Fourier transform. It is its own inverse."""
+
+    single_precision = True
+
+    def __init__(self, shape: Shape) -> None:
+        self.array_shape, self.shape = shape, (math.prod(shape), math.prod(shape))
+
+    def apply(self, x: Array) -> Array:
+        transform = scipy.fft.fftn(x.reshape(self.array_shape), norm="ortho")
+        return (transform.real - transform.imag).ravel()
+
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
+
+
+def cosine_spectrum(shape: Shape, values: Array) -> Spectrum:
+    return Spectrum(DCT(shape), values.ravel(), ("dct", shape))
+
+
+def fourier_spectrum(shape: Shape, values: Array) -> Spectrum:
+    """For values that are the same at each frequency and its negative."""
+    return Spectrum(Hartley(shape), values.ravel(), ("fourier", shape))

@@ -1,0 +1,1 @@
+"""Comparisons with other solvers. Run each as `python -m benchmarks.<name>`."""

@@ -38,11 +38,13 @@ from irpnm_model.catalogue.smooth import (
     tukey,
     welsch,
 )
+from irpnm_model.custom import Penalty, Smooth, check_atom, penalty_atom, smooth_atom
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.leaves import Parameter, Variable
 from irpnm_model.language.linear_map import LinearMap, linear_map
 from irpnm_model.language.shaping import cumsum, diff, hstack, mean, multiply, sum, trace, vstack
+from irpnm_model.maps import convolution, dct, gaussian_blur, graph_difference, wavelet
 from irpnm_model.problem import Problem, maximize, minimize
 from irpnm_model.result import ConvergenceWarning, Result
 
@@ -55,14 +57,21 @@ __all__ = [
     "LinearMap",
     "ModelError",
     "Parameter",
+    "Penalty",
     "Problem",
     "Result",
+    "Smooth",
     "Variable",
+    "check_atom",
+    "convolution",
     "cumsum",
+    "dct",
     "diff",
     "entropy",
     "gamma",
+    "gaussian_blur",
     "geman_mcclure",
+    "graph_difference",
     "group_norm",
     "hinge",
     "hstack",
@@ -84,6 +93,7 @@ __all__ = [
     "norm2",
     "norm_inf",
     "nuclear_norm",
+    "penalty_atom",
     "pinball",
     "poisson",
     "pos",
@@ -91,6 +101,7 @@ __all__ = [
     "quad_form",
     "scad",
     "slope",
+    "smooth_atom",
     "softmax_loss",
     "squared_hinge",
     "studentt",
@@ -100,5 +111,6 @@ __all__ = [
     "tukey",
     "tv",
     "vstack",
+    "wavelet",
     "welsch",
 ]

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from irpnm_atoms.arrays import Array
 from irpnm_backends.monitor import Iteration, Observer, Stop, Visit
 from irpnm_model.compiler.lowering import Layout
@@ -40,7 +42,7 @@ def call_back(callback: Callable[[Iterate], Any], layout: Layout, sign: float) -
             )
         except StopIteration:
             answer = True
-        if answer is True or (getattr(answer, "dtype", None) == bool and answer.all()):
+        if answer is True or answer is np.True_:
             raise Stop("interrupted", "The callback asked to stop.")
 
     return observe

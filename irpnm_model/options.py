@@ -59,6 +59,6 @@ def _unknown(kind: str, name: Any, known: Iterable[str], otherwise: str = "") ->
     return ModelError(f"There is no {kind} {name!r}.{hint} Choose from {', '.join(known)}{otherwise}.")
 
 
-def _require_number(name: str, value: Any, kind: type, least: float, expected: str) -> None:
+def _require_number(name: str, value: Any, kind: Any, least: float, expected: str) -> None:
     if value is not None and (isinstance(value, bool) or not isinstance(value, kind) or not value >= least):
         raise ModelError(f"{name} must be {expected}, not {value!r}.")

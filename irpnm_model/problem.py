@@ -145,7 +145,7 @@ class Problem:
         return result
 
     def path(self, parameter: Parameter, values: Any = None, executor: Any = None, **options: Any) -> Path:
-        """Warm-started solves for each value of a parameter, by default down from where the solution is zero."""
+        """Warm-started solves over a parameter's values, by default down from where the solution is zero."""
         from irpnm_model.path import solve_path
 
         return solve_path(self, parameter, values, executor, **options)

@@ -31,8 +31,8 @@ _MESSAGES = {
     "infeasible": "The model is infeasible.",
     "unbounded": "The model is unbounded: it has no minimiser.",
     "time_limit": "The time limit was reached; the best point so far is kept.",
-    "stalled": "No further progress was possible, at residual {residual:.2g}. If tol is set, it may lie below "
-    "the rounding errors of this model.",
+    "stalled": "No further progress was possible, at residual {residual:.2g}. If tol is set, it may lie "
+    "below the rounding errors of this model.",
     "max_iter": "The iteration limit was reached, at residual {residual:.2g}. Raise max_iter, or solve the "
     "same Problem again to continue.",
     "converged": "The residual {residual:.2g} is within tolerance.",
@@ -131,7 +131,7 @@ def _start(layout: Layout, x0: Any, warm: WarmStart | None) -> Array | None:
         return None if warm is None else warm.x
     start = np.full(layout.size, np.nan) if warm is None else warm.x.copy()
     for variable in valued if warm is None else ():
-        start[layout.slices[variable.id]] = np.ravel(variable._start)
+        start[layout.slices[variable.id]] = np.asarray(variable._start).ravel()
     if isinstance(x0, Mapping):
         for variable, value in x0.items():
             if not isinstance(variable, Variable) or variable.id not in layout.slices:

@@ -61,7 +61,7 @@ def _gradient_fault(function: Smooth, u: Array, spread: float) -> str:
             return ""
     if math.isnan(measured):
         return ""
-    return f"The gradient of {{}} is wrong: it gives the slope {claimed:.6g} where the values change by {measured:.6g}."
+    return f"The gradient of {{}} is wrong: it gives the slope {claimed:.6g}, and the values {measured:.6g}."
 
 
 def _prox_fault(function: Penalty, v: Array, spread: float) -> str:
@@ -75,5 +75,5 @@ def _prox_fault(function: Penalty, v: Array, spread: float) -> str:
         reached = value + norm(x - v) ** 2 / (2 * step)
         best = min(function.value(rival) + norm(rival - v) ** 2 / (2 * step) for rival in rivals)
         if best < reached - 1e-7 * (abs(best) + spread**2 / step * 1e-3):
-            return f"The prox of {{}} is wrong: with step {step:.3g} it does not minimise value + distance²/(2·step)."
+            return f"The prox of {{}} is wrong: at step {step:.3g} it is not the minimiser that defines it."
     return ""

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, per_entry, probe
+from irpnm_atoms.arrays import Array, PerEntry, probe
 from irpnm_atoms.function import Function
+from irpnm_atoms.maps import algebra
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends import recession_cone
 from irpnm_backends.canonical import Canonical, Point, Term
 from irpnm_backends.monitor import Iteration, Stop, Visit
 
 _CANCELLED = 1e-9  # a sum this small beside its parts counts as zero
+_CHEAP_SEARCH = 1e5  # matrix entries
 FALLS = (
     "The objective decreases without bound along a feasible direction. "
     "Look for a missing constraint or penalty, or a term with the wrong sign."
@@ -34,13 +38,26 @@ def bounded_by_traits(problem: Canonical) -> bool:
     return tame and problem.g.indicator and problem.g.coercive
 
 
-def _fading(terms: Sequence[Term[Function]]) -> list[Term[Function]]:
-    tails = [(term, term.function.tails()) for term in terms if isinstance(term.function, Smooth)]
-    return [
-        term
-        for term, t in tails
-        if t is not None and term.function.convex and np.any(t.fades_left != t.fades_right)
-    ]
+def _entrywise(problem: Canonical) -> Canonical:
+    """The model with each loss that has no tails of its own stated on its margins, which have."""
+    terms = []
+    for term in problem.terms:
+        margins = term.function.margins() if isinstance(term.function, Smooth) else None
+        if margins is not None:
+            function, outer = margins
+            offset = outer.apply(term.offset + np.zeros(outer.shape[1]))
+            term = Term(function, algebra.compose(outer, term.operator), offset, term.label)
+        terms.append(term)
+    return replace(problem, stated=tuple(terms))
+
+
+def _fading(term: Term[Function], bounded: bool) -> PerEntry:
+    """The entries with a tail to fade along. Where nothing falls, a rising tail cannot be paid for."""
+    tails = term.function.tails()
+    if tails is None or not (isinstance(term.function, Smooth) and term.function.convex):
+        return False
+    steepest = 0.0 if bounded else np.inf
+    return (tails.fades_left & (tails.left <= steepest)) | (tails.fades_right & (tails.right <= steepest))
 
 
 def escape_along(problem: Canonical, d: Array) -> str | None:
@@ -66,12 +83,13 @@ def escape_along(problem: Canonical, d: Array) -> str | None:
     slope = sum(slopes)
     if slope < -1e3 * _CANCELLED * magnitude:
         return FALLS
-    return _FADES.format(faded.label) if faded and monotone and slope <= 1e-14 * magnitude else None
+    return _FADES.format(faded.label) if faded and monotone and slope <= 1e-11 * magnitude else None
 
 
 def find_escape(problem: Canonical) -> str | None:
-    """Search the recession cone by linear programming. What it proposes is then verified."""
-    for d in recession_cone.candidates(problem):
+    """Try a few directions, then search the recession cone. Whatever is proposed is verified."""
+    guesses = [sign * d for d in (np.ones(problem.size), probe(problem.size)) for sign in (1, -1)]
+    for d in itertools.chain(guesses, recession_cone.candidates(_entrywise(problem))):
         if (found := escape_along(problem, d)) is not None:
             return found
     return None
@@ -81,9 +99,11 @@ class Watch:
     """Follows one solve. It costs nothing where the traits already promise a minimiser."""
 
     def __init__(self, problem: Canonical) -> None:
-        self.problem = problem
         self._bounded = bounded_by_traits(problem)
-        self._fading = [] if self._bounded and problem.g.coercive else _fading(problem.terms)
+        confined = self._bounded and problem.g.coercive and problem.convex
+        self.problem = problem if confined else _entrywise(problem)
+        fading = [] if confined else [(term, _fading(term, self._bounded)) for term in self.problem.terms]
+        self._fading = [(term, rows) for term, rows in fading if np.any(rows)]
         self._active = not self._bounded or bool(self._fading)
         self._previous: Array | None = None
         self._step: Array | None = None
@@ -114,12 +134,23 @@ class Watch:
             return self._try_steps(point.x) or self._search() or self._still_falling(point)
         if not self.problem.convex and not self._fading:
             return None
-        saturated = [(term, _saturated(term, point.x)) for term in self._fading]
-        if any(rows.any() for _, rows in saturated) and recession_cone.may_escape(self.problem, saturated):
-            found = self._try_steps(point.x) or self._search()
-            if found is not None:
-                return found
+        saturated = [(term, rows & _saturated(term, point.x)) for term, rows in self._fading]
+        if self._suspect(saturated) and (found := self._try_steps(point.x) or self._search()):
+            return found
         return self._still_falling(point)
+
+    def _suspect(self, saturated: Sequence[tuple[Term[Function], Array]]) -> bool:
+        if not any(rows.any() for _, rows in saturated):
+            return False
+        if (
+            self._step is not None
+            and sum(term.operator.entries for term in self.problem.terms) > _CHEAP_SEARCH
+        ):
+            # Newton steps along a fading tail keep their length, while those towards a minimiser vanish.
+            moves = (np.abs(term.operator.apply(self._step))[rows].max(initial=0) for term, rows in saturated)
+            if max(moves) < 1e-2:
+                return False
+        return recession_cone.may_escape(self.problem, saturated)
 
     def _try_steps(self, x: Array) -> str | None:
         for d in (self._step, x):
@@ -151,10 +182,8 @@ class Watch:
 def _saturated(term: Term[Function], x: Array) -> Array:
     """The entries that may be on their way out along a fading tail."""
     function, u = term.function, term.argument(x)
-    tails = function.tails()
-    assert tails is not None and isinstance(function, Smooth)
-    fades = per_entry(tails.fades_left != tails.fades_right, u.size)
-    if function.lower_bound == -math.inf:
-        return fades
+    assert isinstance(function, Smooth)
+    if not function.full_domain:
+        return np.ones(u.size, dtype=bool)
     typical = function.typical_curvature(u)
-    return fades & (function.hessian(u).diagonal() <= 1e-2 * np.maximum(typical, np.mean(typical)))
+    return function.hessian(u).diagonal() <= 1e-2 * np.maximum(typical, np.mean(typical))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -90,9 +91,13 @@ def candidates(problem: Canonical) -> Iterator[Array]:
     linear = np.zeros(columns.size) if problem.linear is None else problem.linear[columns] * column_scale
     cost = np.concatenate([linear, np.where(np.isinf(slopes), 0.0, slopes)])
     cost /= np.abs(cost).max() or 1.0
-    limits = [(-1.0, 1.0)] * columns.size + [(0.0, 0.0 if np.isinf(slope) else None) for slope in slopes]
-    fading = np.concatenate([-(rows.T @ (fades_right.astype(float) - fades_left)), np.zeros(2 * count)])
-    searches = [(cost, {})] if (cost[: columns.size] != 0).any() or (cost < 0).any() else []
+    limits = [(-1.0, 1.0)] * columns.size + [
+        (0.0, 0.0 if np.isinf(slope) else float(columns.size)) for slope in slopes
+    ]
+    fading = -np.concatenate([np.zeros(columns.size), fades_right, fades_left])
+    searches: list[tuple[Array, dict[str, Any]]] = (
+        [(cost, {})] if (cost[: columns.size] != 0).any() or (cost < 0).any() else []
+    )
     searches += [(fading, {"A_ub": cost[None, :], "b_ub": [0.0]})] if fading.any() else []
     for objective, extra in searches:
         options = {"time_limit": _SECONDS}

@@ -180,9 +180,9 @@ class Compilation:
 
 def _concave_penalty(atom: Atom, weight: float) -> NotConvex:
     return NotConvex(
-        f"The nonsmooth term {brief(atom)} has the negative weight {weight:g} in the minimised objective, which "
-        "makes it concave; Assumption 1 (ii) needs g to be convex. Check the sign (maximize negates every "
-        "term), or use a smooth atom such as pseudo_huber, which may have either sign."
+        f"The nonsmooth term {brief(atom)} has the negative weight {weight:g} in the minimised objective, "
+        "which makes it concave; Assumption 1 (ii) needs g to be convex. Check the sign (maximize negates "
+        "every term), or use a smooth atom such as pseudo_huber, which may have either sign."
     )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, norm
+from irpnm_atoms.arrays import Array, PerEntry, norm
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_model.compiler.entries import entry_bounds
 from irpnm_model.compiler.pieces import Piece
@@ -41,6 +41,7 @@ def piece_multipliers(assembly: Assembly, x: Array, subgradient: Array) -> Itera
 def _shares(block: Block, x: Array, subgradient: Array) -> list[Array]:
     """Any step splits a true subgradient. One that moves x by its own size loses the fewest digits."""
     x, subgradient = x[block.columns], subgradient[block.columns]
+    step: PerEntry
     if block.penalty.separable:
         usable = (x != 0) & (np.abs(subgradient) > 1e-100)
         step = np.abs(np.divide(x, subgradient, out=np.ones(x.size), where=usable))

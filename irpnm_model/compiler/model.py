@@ -136,7 +136,7 @@ def _sublevel_requirement(constraint: Constraint) -> Requirement:
 
 def not_convex_set(constraint: Constraint) -> AssumptionError:
     return NotConvex(
-        f"The constraint {brief(constraint)} does not describe a convex set, and Assumption 1 (ii) needs g to "
+        f"The constraint {brief(constraint)} is not a convex set, and Assumption 1 (ii) needs g to "
         "be convex. A convex atom can only be bounded from above, as in norm1(x) <= t. If the signs of the "
         "entries are known, state them and bound their sum, as in [x >= 0, im.sum(x) >= 1]."
     )
@@ -148,9 +148,9 @@ def require_affine(expression: Expression, place: str) -> None:
     culprit = next(node for node in postorder([expression], _nonaffine_children) if node._nonaffine)
     if isinstance(culprit, Atom):
         raise AssumptionError(
-            f"The atom {brief(culprit)} stands inside {place}, where only an affine expression may. The method "
-            "needs a sum of atoms of affine expressions, so atoms cannot be nested or multiplied. Add them as "
-            "separate terms, or define the whole formula with im.smooth_atom or im.penalty_atom."
+            f"The atom {brief(culprit)} stands inside {place}, where only an affine expression may. The "
+            "method needs a sum of atoms of affine expressions, so atoms cannot be nested or multiplied. Add "
+            "them as separate terms, or define the whole formula with im.smooth_atom or im.penalty_atom."
         )
     raise AssumptionError(
         f"{brief(culprit)} is a product or quotient of variables, so it is not affine, as {place} must be. "

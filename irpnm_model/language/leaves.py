@@ -71,7 +71,7 @@ class Leaf(Expression):
         if not isinstance(name, str):
             raise ModelError(f"name must be text, not {name!r}.")
         if value is not None and shape in ((), None):
-            shape = as_data(value, f"The value of {name}").shape
+            shape = as_data(value, f"The value of {name}", infinite=True).shape
         self._set(id=next(_ids), name=name, nonneg=bool(nonneg), shape=as_shape(shape))
         self.value = value
 

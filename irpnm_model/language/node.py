@@ -90,7 +90,7 @@ def brief(node: Node) -> str:
     return render([node], limit=160)
 
 
-_LATEX_SPECIALS = {
+_LATEX_SPECIALS: dict[str, str | int | None] = {
     **{character: rf"}}\{character}\text{{" for character in "_#%&{}"},
     "$": r"}\unicode{x24}\text{",
     "\\": r"}\backslash\text{",

@@ -60,7 +60,10 @@ class Atom(Expression):
             pieces += [", ", plain(name, latex), "=", constant]
         for name, setting in self.settings.items():
             if setting is not None:
-                pieces += [", ", plain(f"{name}={setting if np.isscalar(setting) else '…'}", latex)]
+                pieces += [
+                    ", ",
+                    plain(f"{name}={setting if isinstance(setting, int | float | str) else '…'}", latex),
+                ]
         return [*pieces, ")"]
 
 

@@ -166,7 +166,7 @@ def _level_sets(problem: Canonical) -> tuple[str, str]:
     growing = [t for t in problem.terms if t.function.coercive and (bounded_below or _superlinear(t))]
     if (bounded_below or problem.convex) and _injective(growing, problem.size):
         doubt = _sampled(problem.terms, "coercive", "tails", "lower_bound")
-        reason = f"Along every direction, {_labels(growing)} grows without bound, and the rest cannot make up for it."
+        reason = f"Along every direction, {_labels(growing)} grows faster than the rest can fall."
         return (NOT_PROVED, f"{reason} {doubt}") if doubt else (PROVED, reason)
     if (escape := recession.find_escape(problem)) is not None:
         return VIOLATED, escape
@@ -207,12 +207,12 @@ def _theorem(problem: Canonical, clauses: Sequence[Clause], level_sets: Clause) 
         return "No theorem applies."
     if problem.coupled:
         scope = (
-            "For a convex model with a KKT point it converges, as a proximal point method (Rockafellar, 1976)."
+            "For a convex model with a KKT point it converges, being a proximal point method."
             if problem.convex
-            else "For a nonconvex model no theorem promises convergence, but a reported solution is a KKT point."
+            else "For a nonconvex model it may not converge, but a reported solution is a KKT point."
         )
         return (
-            f"{_labels(problem.coupled)} has no cheap prox, so the paper's theorems do not apply as they stand: "
+            f"{_labels(problem.coupled)} has no cheap prox, so the paper's theorems do not apply directly: "
             f"the method of multipliers around the Newton steps is an extension. {scope}"
         )
     unproved = [

@@ -29,7 +29,7 @@ _GRADIENT = Line(
 )
 _HESSIAN = Line(
     "Hessian factorisation: G = Σ AⱼᵀDⱼAⱼ + μI, where Dⱼ is ∇²ψⱼ(uⱼ) shifted until Dⱼ ⪰ 0",
-    r"\text{Hessian factorisation: } G = \sum_j A_j^\top D_j A_j + \mu I, \quad D_j = [\nabla^2\psi_j(u_j)]_+",
+    r"\text{Hessian factorisation: } G = \sum_j A_j^\top D_j A_j + \mu I,\ D_j = [\nabla^2\psi_j(u_j)]_+",
 )
 # How each rule changes the prox and the conjugate of an atom h.
 _CALCULUS = {
@@ -140,9 +140,8 @@ def _routines(compiled: Compiled) -> list[Line | str]:
         if id(piece.sources) in shifted:
             formulas = Formulas("−(α/2)‖u‖²", gradient="−αu", hessian="−α")
         kind = "diagonal" if piece.function.separable else "not diagonal"
-        lines.append(
-            f"  ψ{number} is {'minus ' if piece.negated else ''}its weight times {formulas.value or piece.label}"
-        )
+        sign = "minus " if piece.negated else ""
+        lines.append(f"  ψ{number} is {sign}its weight times {formulas.value or piece.label}")
         lines.append(f"    ∇: {formulas.gradient or 'from its own code'}")
         lines.append(
             f"    ∇² ({kind}): {formulas.hessian or 'from its own code, or by differences of the gradient'}"
@@ -176,6 +175,6 @@ def _plan(problem: Problem, textbook: Compiled, backend: Backend) -> list[Line |
         lines.append("The added quadratic is kept on the diagonal of G, which gives the same subproblem.")
     if any(rule.name == "concave part" for block in blocks for rule in block.assembly.rules):
         lines.append(
-            "Only the concave part of a weakly convex penalty is linearised, not the whole shift: steps are longer."
+            "Only a weakly convex penalty's concave part is linearised, since the shift shortens steps."
         )
     return lines

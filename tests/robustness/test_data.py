@@ -57,7 +57,7 @@ def test_matrix_types(kind):
     np.testing.assert_allclose(lasso(kind(A.astype(np.int8)), b), lasso(A * 1.0, b), rtol=1e-8)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "Int64", "Float32", "UInt8", "Sparse[float64, 0]"])
+@pytest.mark.parametrize("dtype", ["float64", "Int64", "Float32", "UInt8", pd.SparseDtype(float, 0)])
 def test_pandas(dtype):
     frame, series = pd.DataFrame(A).astype(dtype), pd.Series(b).astype(dtype)
     np.testing.assert_allclose(lasso(im.linear_map(frame), series), lasso(A, b), rtol=1e-8)

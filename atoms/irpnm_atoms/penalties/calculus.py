@@ -60,7 +60,7 @@ class Wrapped(Penalty):
         return self.inner.groups()
 
     def _forgiving_value(self, z: Array, magnitude: float) -> float:
-        """The inner value at a z whose rounding errors, of relative size to `magnitude`, may leave its domain."""
+        """The inner value at a z that rounding errors, relative to `magnitude`, may put outside."""
         if self.inner.full_domain:
             return self.inner.value(z)
         inside = self.inner.project(z)

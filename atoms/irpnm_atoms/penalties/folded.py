@@ -70,7 +70,10 @@ class FoldedConcave(EntrywisePenalty):
 
 
 class ConcavePart(Smooth):
-    """A folded concave penalty less the l1 norm that has the same kink."""
+    """A folded concave penalty less the l1 norm that has the same kink.
+
+    The penalty is a FoldedConcave, or any Entrywise one with its `initial_slope`, `slope_lost` and `bend`.
+    """
 
     formulas = Formulas("the penalty less its l1 part", r"\varphi(u) - \varphi'(0)\lVert u\rVert_1")
     separable = True
@@ -78,7 +81,7 @@ class ConcavePart(Smooth):
     upper_bound = 0.0
     twice_differentiable = False
 
-    def __init__(self, penalty: FoldedConcave) -> None:
+    def __init__(self, penalty: Any) -> None:
         self.penalty, self.size = penalty, penalty.size
 
     def value(self, u: Array) -> float:
@@ -95,7 +98,8 @@ class ConcavePart(Smooth):
         return 0.0  # it only takes curvature away, so the units are left to the other terms
 
     def tails(self) -> Tails:
-        slope = -self.penalty.weights * self.penalty.initial_slope
+        own = self.penalty.tails()
+        slope = own.right - self.penalty.weights * self.penalty.initial_slope
         return Tails(slope, slope)
 
     def take(self, index: Index) -> ConcavePart:

@@ -9,6 +9,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, per_entry
 from irpnm_atoms.function import Entrywise, Function, Tails
+from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 
 
@@ -65,6 +66,10 @@ class Smooth(Function):
 
     def negated(self) -> Smooth | None:
         """−ψ, where that is a function in its own right whose traits say more than those of ψ can."""
+        return None
+
+    def margins(self) -> tuple[EntrywiseSmooth, Operator] | None:
+        """An entrywise function of a map of u that stays bounded, and fades, along the same directions."""
         return None
 
     def closed_value(self, u: Array) -> float:

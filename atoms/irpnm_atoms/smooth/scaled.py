@@ -2,7 +2,8 @@
 
 from irpnm_atoms.arrays import Array, PerEntry
 from irpnm_atoms.function import Function, Tails
-from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.maps.base import Operator
+from irpnm_atoms.smooth.base import EntrywiseSmooth, Smooth
 from irpnm_atoms.symmetric import Symmetric
 
 
@@ -88,6 +89,9 @@ class ScaledSmooth(Smooth):
 
     def fades(self, d: Array) -> bool:
         return self.factor > 0 and self.inner.fades(d)
+
+    def margins(self) -> tuple[EntrywiseSmooth, Operator] | None:
+        return self.inner.margins() if self.factor > 0 else None
 
     def surrogate(self) -> Function | None:
         surrogate = self.inner.surrogate() if self.factor > 0 else None

@@ -11,7 +11,10 @@ import scipy.sparse as sp
 from irpnm_atoms.arrays import Array, Explicit, PerEntry, Shape, per_entry
 from irpnm_atoms.errors import ModelError, require, require_nonnegative
 from irpnm_atoms.function import Formulas, spread
-from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.maps.base import Operator
+from irpnm_atoms.maps.explicit import Triplets
+from irpnm_atoms.smooth.base import EntrywiseSmooth, Smooth
+from irpnm_atoms.smooth.logistic import Logistic
 from irpnm_atoms.symmetric import Symmetric
 
 
@@ -82,6 +85,16 @@ class SoftmaxLoss(Smooth):
 
     def recession(self, d: Array) -> float:
         return -float(self.weights @ self._below_top(d)[self._chosen])
+
+    def margins(self) -> tuple[EntrywiseSmooth, Operator] | None:
+        rows, others = np.nonzero(np.arange(self.classes) != self.labels[:, None])
+        if not rows.size:
+            return None
+        entries = np.append(rows * self.classes + others, rows * self.classes + self.labels[rows])
+        gaps, signs = np.tile(np.arange(rows.size), 2), np.repeat([1.0, -1.0], rows.size)
+        return Logistic(rows.size, weights=self.weights[rows]), Triplets(
+            (rows.size, self.size), gaps, entries, signs
+        )
 
     def fades(self, d: Array) -> bool:
         # Adding one number to a whole row changes nothing, so rounding errors in such a row do not count.

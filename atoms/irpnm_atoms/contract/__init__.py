@@ -1,0 +1,1 @@
+"""The contract that every smooth function, penalty and linear map keeps, tested on seeded samples."""

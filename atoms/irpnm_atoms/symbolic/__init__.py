@@ -1,0 +1,1 @@
+"""Atoms from SymPy formulas. Importing any module here imports SymPy."""

@@ -1,0 +1,109 @@
+"""A user's scalar formula, with all that is derived from it before its constants have values."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import sympy
+from sympy import Expr
+
+from irpnm_atoms.function import Formulas
+from irpnm_atoms.symbolic import calculus
+from irpnm_atoms.symbolic.budget import attempt
+from irpnm_atoms.symbolic.calculus import SIDE, Erfc, Side, U, derivative
+from irpnm_atoms.symbolic.evaluate import require_supported
+
+TARGET, STEP = sympy.symbols("<v> <t>", real=True)
+
+
+def constant(name: str) -> sympy.Symbol:
+    return sympy.Symbol(name, real=True)
+
+
+class Formula:
+    """φ(U; constants) on the interval `domain`. It holds expressions only, so it pickles."""
+
+    def __init__(self, written: Expr, names: Sequence[str], domain: tuple[float, float]) -> None:
+        self.key = uuid.uuid4()  # the same in every copy
+        self.written, self.names, self.domain = written, tuple(names), domain
+        self.value = calculus.stabilised(written)
+        require_supported(self.value)
+        self.sided = calculus.sided(self.value)
+        first = derivative(self.sided)
+        self.first, self.second = calculus.factored(first), calculus.factored(derivative(first))
+        require_supported(sympy.Add(self.first, self.second, evaluate=False))
+
+        # The joints are the zeros of the switches: formulas where those are quadratics, else found by search.
+        self.joints: list[Expr] = []
+        self.searched: list[Expr] = []
+        for switch in sorted(calculus.switches(self.value), key=sympy.default_sort_key):
+            zeros = attempt(lambda switch=switch: calculus.zeros(switch), None)  # type: ignore[misc]
+            self.joints += zeros or ()
+            self.searched += [switch] if zeros is None else []
+        self.joints = sorted(set(self.joints) - {sympy.S.Zero}, key=sympy.default_sort_key)
+        centres = {zero for part in calculus.linear_parts(self.value) for zero in calculus.zeros(part) or ()}
+        self.centres = sorted(centres, key=sympy.default_sort_key)
+
+        self.in_pieces = self.first.has(SIDE) or self.second.has(SIDE)
+        self.oscillates = self.value.has(sympy.sin, sympy.cos, sympy.besselj)
+        self.even = domain[0] == -domain[1] and attempt(
+            lambda: self.value.xreplace({U: -U}) == self.value, False
+        )
+        self.quadratic_pieces = not self.second.has(U)
+        self._proofs: dict[tuple[Any, ...], bool] = {}
+
+    def proves_nonnegative(self, e: Expr, positive: frozenset[str], right_half: bool) -> bool:
+        """Whether SymPy can tell that e ≥ 0, given which constants are positive and whether u is."""
+        key = e, positive, right_half
+        if key not in self._proofs:
+            signed = {constant(name): sympy.Dummy(positive=True) for name in positive}
+            if right_half or self.even:
+                signed[U] = signed[SIDE] = sympy.Dummy(positive=True)
+            self._proofs[key] = attempt(lambda: _nonnegative(_decided(e.xreplace(signed))), False, 0.15)
+        return self._proofs[key]
+
+    @cached_property
+    def prox_equation(self) -> tuple[int, list[Expr]] | None:
+        """(k, [a, b, c]), if a positive prox of TARGET with STEP is wᵏ for a root w of aw² + bw + c."""
+
+        def find() -> tuple[int, list[Expr]] | None:
+            w = sympy.Dummy(positive=True)
+            for power in 1, 2:
+                slope = _decided(self.first.xreplace({U: w**power, SIDE: w**power}))
+                numerator = sympy.together(w**power + STEP * slope - TARGET).as_numer_denom()[0]
+                if numerator.is_polynomial(w) and (polynomial := sympy.Poly(numerator, w)).degree() == 2:
+                    return power, polynomial.all_coeffs()
+            return None
+
+        return None if self.quadratic_pieces else attempt(find, None)
+
+    def formulas(self, smooth: bool) -> Formulas:
+        value, latex = f"Σ {self.written}", r"\sum_i " + sympy.latex(self.written, symbol_names={U: "u_i"})
+        if smooth:
+            return Formulas(value, latex, gradient=_readable(self.first), hessian=_readable(self.second))
+        slope = _readable(self.first)
+        closed = self.quadratic_pieces or self.prox_equation is not None
+        return Formulas(
+            value,
+            latex,
+            prox=f"the u with u + t·φ′(u) = v, for φ′ = {slope}, "
+            + ("in closed form" if closed else "by a safeguarded Newton method"),
+            conjugate="Σ y·u − φ(u) at the u with φ′(u) = y",
+        )
+
+
+def _decided(e: Expr) -> Expr:
+    return e.replace(lambda part: isinstance(part, Side) and part.args[0].is_positive, lambda _: sympy.S.One)
+
+
+def _nonnegative(e: Expr) -> bool:
+    if isinstance(e, sympy.Piecewise):
+        return all(_nonnegative(value) for value, _ in e.args)
+    return bool(e.is_extended_nonnegative or sympy.factor(e).is_extended_nonnegative)
+
+
+def _readable(e: Expr) -> str:
+    return str(e).replace(SIDE.name, U.name).replace(Side.__name__, "sign").replace(Erfc.__name__, "erfc")

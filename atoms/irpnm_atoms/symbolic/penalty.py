@@ -1,0 +1,167 @@
+"""A penalty from a formula."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar
+from irpnm_atoms.errors import AssumptionError
+from irpnm_atoms.penalties.base import SLACK, EntrywisePenalty, Penalty
+from irpnm_atoms.penalties.folded import ConcavePart
+from irpnm_atoms.penalties.last_result import LastResult
+from irpnm_atoms.penalties.norm1 import Norm1
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.symbolic.entrywise import FromFormula
+from irpnm_atoms.symbolic.inverse import Inverse
+
+_NOT_WEAKLY_CONVEX = ", so no added quadratic makes it convex, and a penalty must be weakly convex"
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaPenalty(FromFormula, EntrywisePenalty):
+    def validate(self) -> None:
+        curve = self.curve
+        curve.refuse(
+            curve.kinks < 0,
+            curve.knots[1:-1],
+            "the formula has a concave kink at u = {}" + _NOT_WEAKLY_CONVEX,
+        )
+        for knots, limits in zip((curve.knots[:-1], curve.knots[1:]), curve.curvatures, strict=True):
+            curve.refuse(limits == -np.inf, knots, "the curvature falls to −∞ at u = {}" + _NOT_WEAKLY_CONVEX)
+        if curve.formula.oscillates and np.any(self.survey.weak_convexity > 1e15):
+            raise AssumptionError(f"the curvature has no lower bound far out{_NOT_WEAKLY_CONVEX}.")
+
+    @property
+    def _inverse(self) -> Inverse:
+        return self.survey.inverse
+
+    @cached_property
+    def _solve(self) -> LastResult[Array]:
+        return LastResult(self._inverse.solve)
+
+    def entry_values(self, u: Array) -> Array:
+        if self.curve.bounded:
+            inside = u.clip(*self.curve.domain)
+            u = np.where(np.abs(u - inside) <= 1e-12 * np.abs(u).max(), inside, u)
+        return self.curve.value(u)
+
+    def entry_prox(self, v: Array, step: PerEntry) -> Array:
+        if not np.all(step):
+            return np.where(step == 0, v, self.entry_prox(v, np.where(step == 0, 1e-300, step)))
+        if self._slopes is not None:
+            clipped = v.clip(step * self._slopes[0], step * self._slopes[1])
+            return np.subtract(v, clipped, out=clipped)
+        if self.curve.formula.quadratic_pieces:
+            return self._inverse.solve(v, step)
+        exact = v.astype(float, copy=False)
+        return (self._solve(exact, step) if is_scalar(step) else self._inverse.solve(exact, step)).astype(
+            v.dtype
+        )
+
+    def entry_prox_derivative(self, v: Array, step: PerEntry) -> Array:
+        x = None if self.curve.formula.quadratic_pieces else self.entry_prox(v, step)
+        derivative = self._inverse.derivative(v, step, x)
+        return derivative if np.all(step) else np.where(step == 0, 1.0, derivative)
+
+    def entry_conjugates(self, y: Array) -> Array:
+        curve = self.curve
+        low = np.where(np.isinf(curve.knots[0]), curve.slopes.start[0], -np.inf)
+        high = np.where(np.isinf(curve.knots[-1]), curve.slopes.end[-1], np.inf)
+        allowed = y.clip(low, high)
+        # A slope that is only approached far out is met by a finite point once it is a shade smaller.
+        x = (
+            self._inverse.solve(allowed * (1 - 1e-15), 1.0, 0.0)
+            if self.survey.convex
+            else self._best_point(allowed)
+        )
+        reach = np.abs(np.nan_to_num([low, high], posinf=0.0, neginf=0.0)).max(axis=0)
+        return np.where(np.abs(y - allowed) <= SLACK * reach, allowed * x - curve.value(x), np.inf)
+
+    def _best_point(self, y: Array) -> Array:
+        """The maximiser of y·x − φ(x) for a nonconvex φ: the best point of a grid, then proximal steps."""
+        sizes = np.geomspace(1e-8, 1e8, 129)
+        x, best = np.zeros_like(y), np.full_like(y, -np.inf)
+        for point in [*self.curve.knots, *np.outer(np.append(-sizes, sizes), self.curve.scale)]:
+            point = np.broadcast_to(
+                np.nan_to_num(point, posinf=0.0, neginf=0.0).clip(*self.curve.domain), y.shape
+            )
+            gain = y * point - self.curve.value(point)
+            x, best = np.where(gain > best, point, x), np.maximum(gain, best)
+        step = 0.9 / np.max(self.survey.weak_convexity)
+        for _ in range(30):
+            x = self._inverse.solve(x + step * y, step)
+        return x
+
+    @property
+    def weak_convexity(self) -> PerEntry:
+        return self.weights * self.survey.weak_convexity
+
+    @property
+    def full_domain(self) -> bool:
+        return not self.curve.bounded
+
+    def project(self, x: Array) -> Array:
+        return np.where(self.weights == 0, x, x.clip(*self.curve.domain)) if self.curve.bounded else x
+
+    @property
+    def absolute(self) -> bool:
+        return self.curve.formula.even
+
+    @cached_property
+    def _kink(self) -> tuple[PerEntry, PerEntry] | None:
+        """The slopes on either side of zero, if φ(0) = 0 and φ is finite and has no other kink."""
+        curve = self.curve
+        inner = curve.knots[1:-1]
+        if (
+            curve.bounded
+            or np.any((curve.kinks != 0) & (inner != 0))
+            or curve.value(np.zeros(curve.columns)).any()
+        ):
+            return None
+        ends = curve.knots[1:] == 0, curve.knots[:-1] == 0
+        low = np.take_along_axis(curve.slopes.end, ends[0].argmax(axis=0)[None], 0)[0]
+        high = np.take_along_axis(curve.slopes.start, ends[1].argmax(axis=0)[None], 0)[0]
+        return collapse(low), collapse(high)
+
+    @cached_property
+    def _slopes(self) -> tuple[PerEntry, PerEntry] | None:
+        straight = self.curve.formula.quadratic_pieces and not self.curve.curvatures.start.any()
+        return self._kink if straight else None
+
+    def slopes(self) -> tuple[PerEntry, PerEntry] | None:
+        return (
+            None if self._slopes is None else (self.weights * self._slopes[0], self.weights * self._slopes[1])
+        )
+
+    @property
+    def homogeneous(self) -> bool:
+        return self._slopes is not None
+
+    def l1_weights(self) -> PerEntry | None:
+        slopes = self.slopes()
+        return slopes[1] if slopes is not None and np.all(slopes[0] == -slopes[1]) else None
+
+    def dual_norm(self, y: Array) -> float | None:
+        weights = self.l1_weights()
+        return None if weights is None else Norm1(self.size, weights=weights).dual_norm(y)
+
+    def split(self) -> tuple[Penalty, Smooth] | None:
+        if self.convex or self._kink is None or not (self.absolute and self.survey.concave_pieces):
+            return None
+        tails = self.survey.tails
+        if tails is None or np.any(tails.right < 0):
+            return None
+        return Norm1(self.size, weights=self.weights * self.initial_slope), ConcavePart(self)
+
+    @property
+    def initial_slope(self) -> PerEntry:
+        return self._kink and self._kink[1]
+
+    def slope_lost(self, size: Array) -> Array:
+        return self.initial_slope - self.curve.derivative(1, size)
+
+    def bend(self, size: Array) -> Array:
+        return -self.curve.derivative(2, size)

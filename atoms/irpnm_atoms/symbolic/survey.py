@@ -1,0 +1,160 @@
+"""The traits of a curve: proved where its pieces are quadratics or SymPy sees the sign, else sampled."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from sympy import Expr
+
+from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar
+from irpnm_atoms.function import Tails
+from irpnm_atoms.symbolic.curve import Curve
+from irpnm_atoms.symbolic.inverse import Inverse
+
+_SAMPLED_ENTRIES = 24
+_OFFSETS = np.geomspace(1e-30, 1e30, 601)[:, None]
+
+
+class Survey:
+    def __init__(self, curve: Curve) -> None:
+        self.curve, self.formula = curve, curve.formula
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        """Kept here so that the scaled copies and the parts of one atom share it."""
+        return Inverse(self.curve)
+
+    @cached_property
+    def sample(self) -> Curve:
+        """The curve of a few entries, among them those with the extreme value of each constant."""
+        curve = self.curve
+        if curve.columns == 1:
+            return curve
+        kinds = curve.distinct[0]
+        arrays = [values for values in curve.constants.values() if not is_scalar(values)]
+        extremes = [
+            find(v) for values in arrays for v in (values, np.abs(values)) for find in (np.argmin, np.argmax)
+        ]
+        return curve.take(np.union1d(kinds[:: 1 + kinds.size // _SAMPLED_ENTRIES], extremes))
+
+    @cached_property
+    def grid(self) -> Array:
+        """Increasing points of the sample's domain, at every scale around each joint and centre."""
+        sample = self.sample
+        knots = np.where(np.isfinite(sample.knots), sample.knots, np.nan)
+        centres = [
+            *knots,
+            *(np.broadcast_to(sample.at(e, 0.0), sample.columns) for e in self.formula.centres),
+        ]
+        rows = [c + sign * _OFFSETS for c in centres if np.isfinite(c).any() for sign in (1, -1)]
+        rows += [np.linspace(start, end, 33) for start, end in pairwise(knots)]
+        grid = np.vstack(rows)
+        usable = (grid > sample.knots[0]) & (grid < sample.knots[-1])
+        for knot in knots:
+            usable &= ~(np.abs(grid - knot) <= 1e-9 * np.abs(knot))
+        return np.sort(np.where(usable, grid, sample.sides[0])[usable.any(axis=1)], axis=0)
+
+    def least(self, e: Expr, sign: float = 1.0) -> tuple[Array, Array]:
+        """The least value of sign·e that is found for each sampled entry, and where."""
+        points, columns = self.grid, np.arange(self.sample.columns)
+        best, place = np.full(columns.size, np.inf), points[0]
+        for _ in range(4):
+            values = sign * self.sample.table(e, points, denoise=True)
+            values[np.isnan(values)] = np.inf
+            row = values.argmin(axis=0)
+            better = values[row, columns] < best
+            best, place = (
+                np.where(better, values[row, columns], best),
+                np.where(better, points[row, columns], place),
+            )
+            below = np.where(points < place, points, points[0]).max(axis=0)
+            above = np.where(points > place, points, points[-1]).min(axis=0)
+            points = np.linspace(below, above, 65)
+        return best, place
+
+    def _proves(self, e: Expr) -> bool:
+        positive = frozenset(name for name, values in self.curve.constants.items() if np.all(values > 0))
+        return self.formula.proves_nonnegative(e, positive, bool(np.all(self.curve.domain[0] >= 0)))
+
+    def _concavity(self, sign: float) -> PerEntry:
+        """The largest value of −sign·φ″, or zero."""
+        if self.formula.quadratic_pieces:
+            return collapse(np.maximum(-sign * self.curve.curvatures.start, 0.0).max(axis=0))
+        ends = sign * np.array(self.sample.curvatures)
+        inside = self.least(self.formula.second, sign)[0].min()
+        return max(0.0, -float(min(inside * (1 + 1e-9), ends[~np.isnan(ends)].min(initial=0.0))))
+
+    @cached_property
+    def weak_convexity(self) -> PerEntry:
+        return self._concavity(1.0)
+
+    @cached_property
+    def concave_pieces(self) -> bool:
+        return not np.any(self._concavity(-1.0))
+
+    @cached_property
+    def convex(self) -> bool:
+        return not np.any(self.weak_convexity)
+
+    def bound(self, sign: float) -> float:
+        """A lower bound on sign·φ for every entry."""
+        ends = sign * np.array(self.curve.values)
+        if self.formula.oscillates:
+            ends = ends[np.isinf(ends)]
+        if np.isnan(ends).any():
+            return -math.inf
+        least = float(min(ends.min(initial=np.inf), self.least(self.formula.value, sign)[0].min()))
+        return least if sign * least == 0 else least - 1e-9 * abs(least)
+
+    @cached_property
+    def nonnegative(self) -> bool:
+        """Whether φ ≥ 0 is proved."""
+        curve = self.curve
+        if not self.formula.quadratic_pieces:
+            return self._proves(self.formula.value)
+        with np.errstate(all="ignore"):
+            vertices = curve.sides - curve.table(self.formula.first, curve.sides) / curve.curvatures.start
+        vertices = np.where(np.isfinite(vertices), vertices, curve.sides).clip(
+            curve.knots[:-1], curve.knots[1:]
+        )
+        return bool(
+            np.min([*curve.values, curve.table(self.formula.sided, vertices, curve.sides, True)]) >= 0
+        )
+
+    @cached_property
+    def lower_bound(self) -> float:
+        return 0.0 if self.nonnegative else self.bound(1.0)
+
+    @cached_property
+    def coercive(self) -> bool:
+        values, knots = self.curve.values, self.curve.knots
+        ends = np.array([values.start[0], values.end[-1]])
+        return bool(np.all(np.isfinite(knots[[0, -1]]) | (ends == np.inf)))
+
+    @cached_property
+    def tails(self) -> Tails | None:
+        curve = self.curve
+        slopes = np.array([-curve.slopes.start[0], curve.slopes.end[-1]])
+        slopes = np.where(np.isfinite(curve.knots[[0, -1]]), np.inf, slopes + 0.0)
+        if np.isnan(slopes).any() or (self.formula.oscillates and np.isfinite(slopes).any()):
+            return None
+        # A convex piece that bends at all bends all along, so it comes down to its asymptote for ever.
+        bends = curve.table(self.formula.second, curve.sides)[[0, -1]] > 0
+        fades = bends & np.isfinite(slopes) & self.convex
+        return Tails(
+            collapse(slopes[0]), collapse(slopes[1]), *(f if f.size > 1 else bool(f[0]) for f in fades)
+        )
+
+    @cached_property
+    def sampled(self) -> frozenset[str]:
+        names = set() if self.nonnegative else {"lower_bound"}
+        if self.formula.searched:
+            names |= {"domain", "twice_differentiable", "convex", "weak_convexity"}
+        if not self.formula.quadratic_pieces:
+            names |= {"coercive", "tails"}
+            if not (self.convex and self._proves(self.formula.second)):
+                names |= {"convex", "weak_convexity"}
+        return frozenset(names)

@@ -1,0 +1,111 @@
+"""The public way into the contract suite."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import Shape, probe
+from irpnm_atoms.contract.maps import check_map
+from irpnm_atoms.contract.penalty import check_penalty
+from irpnm_atoms.contract.report import ContractReport, Finding
+from irpnm_atoms.contract.smooth import check_smooth
+from irpnm_atoms.errors import AssumptionError, ModelError
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_model.language.leaves import Variable
+from irpnm_model.language.linear_map import LinearMap, linear_map
+from irpnm_model.language.terms import Atom
+
+
+def check_atom(atom: Any, /, *, shape: int | Shape | None = None, **constants: Any) -> ContractReport:
+    """Test an atom or a linear map against its contract, on seeded samples.
+
+    Derivatives are compared with finite differences, the prox with a naive search, the conjugate with
+    Moreau's identity and an adjoint with its map. Every declared trait is tried too.
+
+    Args:
+        atom: A built-in atom such as `huber`, one from `smooth_atom` or `penalty_atom`, a subclass of
+            `Penalty` or `Smooth` or an instance of one, a term of an objective, or a linear map.
+        shape: The shape of the argument. By default it is guessed from the constants.
+        **constants: The atom's constants; for a class, the arguments of its constructor.
+
+    Returns:
+        A report with `.ok`. Printed, it shows each clause, and the input that breaks it.
+    """
+    if isinstance(atom, LinearMap) or hasattr(atom, "matvec"):
+        return _check_map(atom)
+    try:
+        term = as_term(atom, shape, constants)
+    except AssumptionError as error:
+        name = getattr(atom, "name", "The atom")
+        return ContractReport(name, (Finding("fit for its role", False, str(error), {}),))
+    function: Any = term.function()
+    findings = check_smooth(function) if isinstance(function, Smooth) else check_penalty(function)
+    notes = [f"tested on an argument of shape {term.argument.shape}"]
+    if function.sampled:
+        basis = "sampled" if function.trusted else "declared"
+        notes.append(f"{basis}, not proved: {', '.join(sorted(function.sampled))}")
+    return ContractReport(term.name, findings, tuple(notes))
+
+
+def _check_map(candidate: Any) -> ContractReport:
+    try:
+        mapping = linear_map(candidate)
+    except ModelError as error:
+        return ContractReport("The map", (Finding("adjoint", False, str(error), {}),))
+    return ContractReport(mapping.name, check_map(mapping.operator))
+
+
+def as_term(atom: Any, shape: int | Shape | None, constants: dict[str, Any]) -> Atom:
+    """The atom applied to a variable of this shape, or of the first likely shape that it accepts."""
+    if isinstance(atom, Atom):
+        return atom
+    if isinstance(atom, type):
+        atom, constants = atom(**constants), {}
+    if not callable(atom):
+        raise ModelError(f"An atom or a linear map is needed, but this is a {type(atom).__name__}.")
+    terms, errors = [], []
+    for guess in (
+        _likely_shapes([*constants.values(), *getattr(atom, "__dict__", {}).values()])
+        if shape is None
+        else [shape]
+    ):
+        try:
+            terms.append(atom(Variable(guess), **constants))
+            if not isinstance(terms[-1], Atom):
+                raise ModelError(f"An atom is needed, but {atom!r} returns a {type(terms.pop()).__name__}.")
+            _try_out(terms[-1].function())
+        except AssumptionError:
+            raise
+        except Exception as error:  # a user's code may reject a shape in any way
+            errors.append(error)
+        else:
+            return terms[-1]
+    if terms:
+        return terms[0]  # the report will show how it fails
+    raise errors[0]
+
+
+def _try_out(function: Any) -> None:
+    point = probe(function.size)
+    if not function.trusted:
+        function.value(point)
+        function.gradient(point) if isinstance(function, Smooth) else function.prox(point, 0.01)
+
+
+def _likely_shapes(held: list[Any]) -> list[Shape]:
+    shapes: list[Shape] = []
+    for value in held:
+        if (
+            isinstance(value, list | tuple)
+            and value
+            and all(isinstance(item, list | range) for item in value)
+        ):
+            indices = [index for item in value for index in item]
+            shapes += [(max(indices) + 1,)] if all(isinstance(index, int) for index in indices) else []
+        own = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+        if own:
+            shapes += [own, own[-1:], own[:1], (own[0], own[0])]
+    sizes = [value for value in held if isinstance(value, int | np.integer) and 1 < value <= 1000]
+    return [*shapes, (12,), (4, 4), *((size * times,) for size in sizes for times in (1, 3))]

@@ -1,6 +1,7 @@
 """The one place where users' data becomes clean float64."""
 
 import sys
+from functools import lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,7 +15,12 @@ COPIED_ENTRIES = 2**18  # larger float64 arrays are shared with their owner
 
 def comes_from(value: Any, *packages: str) -> bool:
     """Whether the value's class, or a base of it, belongs to a package that we need not import."""
-    return any(kind.__module__.partition(".")[0] in packages for kind in type(value).__mro__)
+    return not _packages(type(value)).isdisjoint(packages)
+
+
+@lru_cache(maxsize=256)
+def _packages(kind: type) -> frozenset[str]:
+    return frozenset(base.__module__.partition(".")[0] for base in kind.__mro__)
 
 
 def is_dask(value: Any) -> bool:

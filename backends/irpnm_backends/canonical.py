@@ -115,6 +115,11 @@ class Point:
         """∇²ψⱼ."""
         return [t.function.hessian(u) for t, u in zip(self.problem.smooth, self.arguments, strict=True)]
 
+    def hessian_times(self, v: Array) -> Array:
+        """∇²f·v."""
+        pairs = zip(self.problem.smooth, self.hessians, strict=True)
+        return sum((t.operator.adjoint(D.apply(t.operator.apply(v))) for t, D in pairs), np.zeros(v.size))
+
     @cached_property
     def residual(self) -> float:
         """The paper's r(x) = ‖x − prox_g(x − ∇f(x))‖, which leaves the coupled terms out."""

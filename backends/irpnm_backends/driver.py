@@ -56,7 +56,7 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
             x = starting.inside_domain(problem, x, monitor)
             verify_user_code(problem.at(x))
             if request.x is None:
-                x = starting.from_surrogate(problem, x, monitor)
+                x = starting.off_saddle(problem, starting.from_surrogate(problem, x, monitor))
             backend.run(problem, Start(x, _usable(problem, request.multipliers), request.workspace), monitor)
             stop = Stop("converged")
         except Stop as raised:

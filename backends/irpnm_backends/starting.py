@@ -1,4 +1,4 @@
-"""Where a solve starts: inside the domain of ψ, and for a redescending loss, near the robust fit."""
+"""Where a solve starts: inside the domain of ψ, near the robust fit, and off a saddle."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, norm
+from irpnm_atoms.arrays import Array, PerEntry, norm, probe
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 from irpnm_backends.backend import Start
@@ -110,3 +110,23 @@ def from_surrogate(problem: Canonical, x: Array, monitor: Monitor) -> Array:
         replace(problem, smooth=tuple(smooth), convex=True, stated=()), x, monitor, stop_roughly
     )
     return found if _inside(problem.at(found)) else x
+
+
+def off_saddle(problem: Canonical, x: Array) -> Array:
+    """A lower point along negative curvature, if symmetry makes the gradient vanish at x."""
+    point = problem.at(x)
+    if problem.convex or point.gradient.any():
+        return x
+    direction, largest = probe(problem.size), 0.0
+    for _ in range(50):  # the power method on largest·I − ∇²f
+        direction /= norm(direction)
+        image = point.hessian_times(direction)
+        largest = max(largest, 2 * norm(image))
+        direction = direction - image / (largest or 1.0)
+    if not direction @ point.hessian_times(direction) < 0:
+        return x
+    for length in np.logspace(0, -8, 5) * (norm(x) or 1.0):
+        trial = problem.at(problem.g.project(x + length / norm(direction) * direction))
+        if trial.fun < point.fun:
+            return trial.x
+    return x

@@ -47,11 +47,10 @@ class Routines:
         """∇²f = Σ AⱼᵀDⱼAⱼ, as a SciPy `LinearOperator`."""
         from scipy.sparse.linalg import LinearOperator
 
-        parts = list(zip(self._problem.smooth, self._problem.at(self._vector(x)).hessians, strict=True))
+        point = self._problem.at(self._vector(x))
 
         def product(v: Array) -> Array:
-            v = np.asarray(v, dtype=float).ravel()
-            return sum((t.operator.adjoint(D.apply(t.operator.apply(v))) for t, D in parts), np.zeros(v.size))
+            return point.hessian_times(np.asarray(v, dtype=float).ravel())
 
         return LinearOperator((self.size, self.size), matvec=product, rmatvec=product, dtype=float)
 

@@ -89,11 +89,15 @@ class Expression(Node):
     def __pos__(self) -> Expression:
         return self
 
-    def __mul__(self, other: Any) -> Expression:
-        return operations.star(self, as_expression(other, "The factor after *"))
+    def __mul__(self, other: Any) -> Any:
+        return self._times_map(other) or operations.star(self, as_expression(other, "The factor after *"))
 
-    def __rmul__(self, other: Any) -> Expression:
-        return operations.star(as_expression(other, "The factor before *"), self)
+    def __rmul__(self, other: Any) -> Any:
+        return self._times_map(other) or operations.star(as_expression(other, "The factor before *"), self)
+
+    def _times_map(self, other: Any) -> Any:
+        found = None if self.ndim == 2 else operations.as_map(other)
+        return found and found * self
 
     def __truediv__(self, other: Any) -> Expression:
         return operations.Quotient(self, as_expression(other, "The divisor"))
@@ -139,7 +143,9 @@ class Expression(Node):
     def ravel(self, order: str = "C") -> Expression:
         return shaping.reshape(self, -1, order)
 
-    def sum(self, axis: int | Sequence[int] | None = None, keepdims: bool = False) -> Expression:
+    def sum(
+        self, axis: int | Sequence[int] | None = None, keepdims: bool = False, out: None = None
+    ) -> Expression:
         return shaping.sum(self, axis, keepdims)
 
     def mean(self, axis: int | Sequence[int] | None = None, keepdims: bool = False) -> Expression:

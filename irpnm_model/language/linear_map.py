@@ -15,7 +15,7 @@ from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.foreign import Foreign
 from irpnm_model.data import as_array, as_data, is_dask
 from irpnm_model.language.expression import Expression, as_expression, opaque
-from irpnm_model.language.labels import Labels, along, labels_of, require_same_order
+from irpnm_model.language.labels import Labels, along, combine, labels_of, require_same_order
 from irpnm_model.language.leaves import as_shape
 from irpnm_model.language.operations import Mapped, on_axis
 
@@ -23,7 +23,7 @@ from irpnm_model.language.operations import Mapped, on_axis
 class LinearMap:
     """Acts with `@` on arrays and expressions of its input shape, or on their flattened form.
 
-    A map between vectors also acts on each column of a matrix. Maps compose with `@`, and scale with `*`.
+    A map between vectors also acts on each column of a matrix. Maps compose with `@`, add, and scale.
     """
 
     __array_ufunc__ = None
@@ -82,12 +82,31 @@ class LinearMap:
             operator, inner.input_shape, self.output_shape, f"({self.name} @ {inner.name})", labels
         )
 
-    def __mul__(self, factor: Any) -> LinearMap:
-        if isinstance(factor, Expression) or np.ndim(factor) != 0:
+    def __add__(self, other: Any) -> LinearMap:
+        other = linear_map(other)
+        if other.shape != self.shape:
+            raise ModelError(f"Cannot add maps of shapes {self.shape} and {other.shape}.")
+        operator, labels = algebra.add([self.operator, other.operator]), combine(self._labels, other._labels)
+        return LinearMap(
+            operator, self.input_shape, self.output_shape, f"({self.name} + {other.name})", labels
+        )
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> LinearMap:
+        return self + -linear_map(other)
+
+    def __rsub__(self, other: Any) -> LinearMap:
+        return -self + other
+
+    def __mul__(self, factor: Any) -> Any:
+        if getattr(factor, "ndim", None) or isinstance(factor, list | tuple | LinearMap):
+            shape = getattr(factor, "shape", "a list")
             raise ModelError(
-                f"A linear map is applied with @, as in {self.name} @ x, and * takes a number only. "
-                "For a parameter write p * (A @ x)."
+                f"A linear map of shape {self.shape} times shape {shape}: * takes a scalar. Apply a map with @."
             )
+        if isinstance(factor, Expression):
+            return ParametricMap(factor, self)
         number = float(as_array(factor, "The factor of a linear map"))
         operator = algebra.scale(self.operator, number)
         return LinearMap(
@@ -104,6 +123,20 @@ class LinearMap:
 
     def __repr__(self) -> str:
         return f"<linear map {self.name}: {self.input_shape} → {self.output_shape}>"
+
+
+class ParametricMap:
+    """A scalar parameter times a map, waiting for its argument."""
+
+    def __init__(self, factor: Expression, inner: LinearMap) -> None:
+        self._factor, self._inner = factor, inner
+
+    @property
+    def T(self) -> ParametricMap:
+        return ParametricMap(self._factor, self._inner.T)
+
+    def __matmul__(self, other: Any) -> Any:
+        return self._factor * (self._inner @ other)
 
 
 def linear_map(

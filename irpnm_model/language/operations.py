@@ -13,7 +13,7 @@ from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import AlongAxis
 from irpnm_atoms.maps.explicit import Selection
-from irpnm_model.data import comes_from, is_dask
+from irpnm_model.data import is_dask
 from irpnm_model.language.expression import PRIMARY, PRODUCT, SUM, Expression, as_expression
 from irpnm_model.language.labels import Labels, along, combine, require_same_order
 from irpnm_model.language.node import Pieces, brief, plain
@@ -84,7 +84,10 @@ class Add(Entrywise):
     _binding = SUM
 
     def _compute(self, *values: Explicit) -> Explicit:
-        return dense(values[0]) + self.sign * dense(values[1])
+        left, right = values
+        if isinstance(left, np.ndarray) or isinstance(right, np.ndarray) or left.shape != right.shape:
+            left, right = dense(left), dense(right)
+        return left + self.sign * right
 
     def _pieces(self, latex: bool) -> Pieces:
         left, right = self._args
@@ -113,6 +116,14 @@ class Negation(Expression):
         return ("-", *self._args[0]._within(PRODUCT))
 
 
+def _times(left: Explicit, right: Explicit, shape: Shape) -> Explicit:
+    """The entrywise product, which is sparse if a factor of the full shape is."""
+    for matrix, factor in ((left, right), (right, left)):
+        if not isinstance(matrix, np.ndarray) and matrix.shape == shape:
+            return (matrix * factor).tocsr()
+    return dense(left) * dense(right)
+
+
 class Product(Entrywise):
     _binding = PRODUCT
 
@@ -122,10 +133,7 @@ class Product(Entrywise):
             self._set(_nonaffine=True)
 
     def _compute(self, *values: Explicit) -> Explicit:
-        for matrix, factor in (values, values[::-1]):
-            if not isinstance(matrix, np.ndarray) and matrix.shape == self.shape:
-                return (matrix * factor).tocsr()
-        return dense(values[0]) * dense(values[1])
+        return _times(values[0], values[1], self.shape)
 
     def _lower(self, left: Any, right: Any) -> Form:
         form, factor, varying = (left, right, 0) if isinstance(left, Form) else (right, left, 1)
@@ -163,7 +171,7 @@ class Quotient(Entrywise):
         return np.asarray(1 / divisor)
 
     def _compute(self, *values: Explicit) -> Explicit:
-        return dense(values[0]) * self._reciprocal(values[1])
+        return _times(values[0], self._reciprocal(values[1]), self.shape)
 
     def _lower(self, form: Form, divisor: Explicit) -> Form:
         return form.spread(self._args[0].shape, self.shape).times(flat(self._reciprocal(divisor), self.shape))
@@ -248,17 +256,26 @@ def on_axis(operator: Operator, shape: Shape, axis: int) -> Operator:
     return operator if np.prod(shape) == shape[axis] else AlongAxis(operator, shape, axis)
 
 
-def matmul(left: Any, right: Any) -> Expression:
+def as_map(operand: Any) -> Any:
+    """The operand as a linear map if it is one that must not become an array, and otherwise None."""
+    if isinstance(operand, Expression | np.ndarray | float | int):
+        return None
     from irpnm_model.language.linear_map import LinearMap, linear_map
 
-    def is_map(operand: Any) -> bool:
-        foreign = hasattr(operand, "matvec") or comes_from(operand, "pylops")
-        return foreign or isinstance(operand, LinearMap) or (is_dask(operand) and operand.ndim == 2)
+    if (
+        isinstance(operand, LinearMap)
+        or hasattr(operand, "matvec")
+        or (is_dask(operand) and operand.ndim == 2)
+    ):
+        return linear_map(operand)
+    return None
 
-    if is_map(left):
-        return linear_map(left) @ right
-    if is_map(right):
-        return (linear_map(right).T @ left.T).T
+
+def matmul(left: Any, right: Any) -> Expression:
+    if (found := as_map(left)) is not None:
+        return found @ right
+    if (found := as_map(right)) is not None:
+        return (found.T @ left.T).T
     return MatMul(
         as_expression(left, "The matrix A in `A @ …`"), as_expression(right, "The matrix A in `… @ A`")
     )
@@ -291,6 +308,19 @@ class Mapped(Expression):
             return (before, *inside, after)
         opening = plain(before.removesuffix(" @ "), True) + r"\," * before.endswith("@ ") if before else ""
         return (opening, *inside, r"^\top" if after == ".T" else plain(after, True) if after else "")
+
+
+class TransposedData(Expression):
+    """Apart from `Mapped`, so that a sparse parameter stays sparse."""
+
+    def __init__(self, arg: Expression, labels: Labels) -> None:
+        super().__init__((arg,), arg.shape[::-1], _labels=labels)
+
+    def _compute(self, *values: Explicit) -> Explicit:
+        return values[0].T
+
+    def _pieces(self, latex: bool) -> Pieces:
+        return (*self._args[0]._within(PRIMARY), r"^\top" if latex else ".T")
 
 
 class Concatenation(Expression):

@@ -19,7 +19,7 @@ from irpnm_atoms.memory import require_memory
 from irpnm_model.language.expression import Expression, as_expression
 from irpnm_model.language.labels import Labels, along, labels_of, require_same_order
 from irpnm_model.language.node import brief
-from irpnm_model.language.operations import Concatenation, Mapped, Product
+from irpnm_model.language.operations import Concatenation, Mapped, Product, TransposedData
 
 
 @lru_cache(maxsize=8)
@@ -62,6 +62,8 @@ def transpose(e: Expression) -> Expression:
     if e.ndim < 2:
         return e
     labels = tuple(along(e._labels, -1 - axis) for axis in range(e.ndim)) if e._labels else ()
+    if not e._varies:
+        return TransposedData(e, labels)
     return _picked(e, _positions(e.shape).T, ("", ".T"), labels)
 
 
@@ -123,8 +125,8 @@ def mean(e: Any, axis: int | Sequence[int] | None = None, keepdims: bool = False
     return _total(e, axis, keepdims, "mean")
 
 
-def diff(e: Any, k: int = 1, axis: int = 0) -> Expression:
-    """Differences of order k along an axis, by default the first (as in CVXPY)."""
+def diff(e: Any, k: int = 1, axis: int = -1) -> Expression:
+    """Differences of order k along an axis, by default the last, as `numpy.diff`."""
     e = as_expression(e)
     (along_axis,) = _axes(e, operator.index(axis))
     if not isinstance(k, int | np.integer) or not 0 <= k < e.shape[along_axis]:
@@ -134,13 +136,11 @@ def diff(e: Any, k: int = 1, axis: int = 0) -> Expression:
     return Mapped(e, differences(e.shape, along_axis, k), shape, ("diff(", options + ")"))
 
 
-def cumsum(e: Any, axis: int | None = 0) -> Expression:
-    """Running sums along an axis, by default the first (as in CVXPY); of all entries for None."""
+def cumsum(e: Any, axis: int | None = None) -> Expression:
+    """Running sums along an axis, by default of the flattened entries, as `numpy.cumsum`."""
     e = as_expression(e)
-    if axis is None:
-        e, axis = e.ravel(), 0
-    (along_axis,) = _axes(e, axis)
-    return Mapped(e, CumulativeSum(e.shape, along_axis), e.shape, _call("cumsum", axis or None))
+    shape, along_axis = ((e.size,), 0) if axis is None else (e.shape, _axes(e, operator.index(axis))[0])
+    return Mapped(e, CumulativeSum(shape, along_axis), shape, _call("cumsum", axis))
 
 
 def trace(e: Any) -> Expression:

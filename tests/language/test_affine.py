@@ -68,6 +68,8 @@ CASES = [
     "m.diff(x + w, 2)",
     "m.diff(X, axis=1)",
     "m.diff(T, 2, axis=1)",
+    "m.diff(X)",
+    "m.cumsum(X)",
     "m.cumsum(x + w)",
     "m.cumsum(X, axis=1)",
     "m.trace(C.T @ X)",

@@ -76,3 +76,19 @@ def test_a_broken_operator_is_named(forward, adjoint, cause):
 def test_a_missing_adjoint_is_named():
     with pytest.raises(im.ModelError, match="rmatvec"):
         im.linear_map(LinearOperator((3, 3), matvec=lambda v: v))
+
+
+def test_maps_add_and_take_a_parameter(rng):
+    A, v = rng.normal(size=(5, 5)), rng.normal(size=5)
+    L, p = im.linear_map(aslinearoperator(A)), im.Parameter(value=3.0)
+    np.testing.assert_allclose((np.eye(5) - L + L.T) @ v, v - A @ v + A.T @ v)
+    np.testing.assert_allclose(((p * L) @ im.Variable(value=v)).value, 3 * A @ v)
+    with pytest.raises(im.ModelError, match="with @"):
+        L * im.Variable(5)
+
+
+def test_sparse_matrices_stay_sparse_among_parameters():
+    n = 200_000
+    S, p = im.Parameter(value=sp.eye_array(n)), im.Parameter(value=2.0)
+    expression = (S.T / p + p * sp.eye_array(n)) @ im.Variable(n)
+    assert im.Problem(im.sum_squares(expression)).compile().f(np.ones(n)) == 2.5**2 * n

@@ -144,3 +144,8 @@ def test_a_broken_user_atom_is_named(atom, cause):
     with pytest.raises(im.ModelError, match=cause) as raised:
         im.minimize(im.sum_squares(X @ x - 1) + atom()(x))
     assert atom.__name__ in str(raised.value)
+
+
+def test_the_default_start_leaves_a_saddle():
+    P = np.diag([3.0, -1, 1])
+    assert im.maximize(im.quad_form(x, P), [im.norm2(x) <= 1]).fun == pytest.approx(3)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,9 @@ def _check_map(candidate: Any) -> ContractReport:
     return ContractReport(mapping.name, check_map(mapping.operator))
 
 
-def as_term(atom: Any, shape: int | Shape | None, constants: dict[str, Any]) -> Atom:
+def as_term(
+    atom: Any, shape: int | Shape | None, constants: dict[str, Any], first: Sequence[Shape] = ()
+) -> Atom:
     """The atom applied to a variable of this shape, or of the first likely shape that it accepts."""
     if isinstance(atom, Atom):
         return atom
@@ -66,11 +69,8 @@ def as_term(atom: Any, shape: int | Shape | None, constants: dict[str, Any]) -> 
     if not callable(atom):
         raise ModelError(f"An atom or a linear map is needed, but this is a {type(atom).__name__}.")
     terms, errors = [], []
-    for guess in (
-        _likely_shapes([*constants.values(), *getattr(atom, "__dict__", {}).values()])
-        if shape is None
-        else [shape]
-    ):
+    held = [*constants.values(), *getattr(atom, "__dict__", {}).values()]
+    for guess in [*first, *_likely_shapes(held)] if shape is None else [shape]:
         try:
             terms.append(atom(Variable(guess), **constants))
             if not isinstance(terms[-1], Atom):

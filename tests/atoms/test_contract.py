@@ -2,6 +2,7 @@
 
 import pickle
 
+import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,8 +10,9 @@ import scipy.sparse as sp
 from irpnm_atoms.contract.maps import check_map
 from irpnm_atoms.contract.penalty import check_penalty
 from irpnm_atoms.contract.smooth import check_smooth
+from irpnm_atoms.maps import axes, composite
 from irpnm_atoms.maps.base import Operator
-from irpnm_atoms.maps.explicit import Matrix
+from irpnm_atoms.maps.explicit import Matrix, Selection
 from irpnm_atoms.penalties.box import Box
 from irpnm_atoms.penalties.calculus import AddedQuadratic, Affine, Scaled, Tight, Zero
 from irpnm_atoms.penalties.hyperplane import OnHyperplane
@@ -18,6 +20,7 @@ from irpnm_atoms.penalties.merge import Chain, SeparableSum
 from irpnm_atoms.penalties.psd import PSDCone
 from irpnm_atoms.penalties.sublevel import sublevel
 from irpnm_atoms.smooth.base import Smooth
+from irpnm_model import maps
 from irpnm_model.catalogue import nonsmooth, smooth
 from irpnm_model.language.leaves import Variable
 
@@ -115,10 +118,37 @@ SUBJECTS = {
     "fused lasso": Chain([NORMS["tv"], L1.scaled(0.2)]),
     "l1 with bounds": Chain([L1, BOX]),
 }
+DENSE, DCT = Matrix(SQUARE), maps.dct(N).operator
+SUBJECTS |= {
+    "dct": maps.dct((4, 6)).operator,
+    "dct, some rows": maps.dct(N, rows=[0, 7, 3]).operator,
+    "wavelet": maps.wavelet((8, 8), "haar", 2).operator,
+    "wavelet, odd and biorthogonal": maps.wavelet((9, 7), "bior2.2", 2).operator,
+    **{
+        f"convolution, {boundary}": maps.convolution((5, 6), SQUARE[:3, :4], boundary).operator
+        for boundary in ("reflect", "wrap", "constant")
+    },
+    "gaussian_blur": maps.gaussian_blur((6, 7), 1.0, 3).operator,
+    "graph_difference": maps.graph_difference(nx.karate_club_graph()).operator,
+    "dense matrix": DENSE,
+    "sparse matrix": Matrix(sp.csr_array(np.triu(SQUARE[:5], 2))),
+    "selection": Selection(N, np.array([3, 3, 0]), WIDTHS[:3]),
+    "differences": axes.differences((4, 5), 1, 2),
+    "cumulative sum": axes.CumulativeSum((3, 4), 0),
+    "adjoint": DCT.T,
+    "scaled rows": composite.RowScaled(DCT, WEIGHTS),
+    "column blocks": composite.ColumnBlocks(30, [(np.arange(N), DENSE), (np.arange(N) + 15, DCT)]),
+    "stack of maps": composite.Stack([DENSE, DCT]),
+    "sum of maps": composite.Sum([DENSE, DCT]),
+    "product of maps": composite.Product(DENSE, DCT),
+    "map along an axis": composite.AlongAxis(DENSE, (2, N), 1),
+}
 
 
 def test_the_whole_catalogue_is_covered():
-    assert set(smooth.__all__ + nonsmooth.__all__) - set(SUBJECTS) == {"norm"}
+    assert set(smooth.__all__ + nonsmooth.__all__ + maps.__all__) - {
+        name.partition(",")[0] for name in SUBJECTS
+    } == {"norm"}
 
 
 @pytest.mark.parametrize("name", SUBJECTS)

@@ -164,7 +164,10 @@ class Curve:
             np.where(np.isinf(ends), np.sign(ends) * far * self.scale, _beside(ends, self.sides, near))
             for far, near in zip(_FAR, (1e-5, 1e-10, 1e-15), strict=True)
         ]
-        a, b, c = (self.table(e, u, self.sides, denoise=True) for u in path)
+        a, b, c = (
+            np.where(np.isinf(ends), *(self.table(e, u, self.sides, clean) for clean in (True, False)))
+            for u in path
+        )
         with np.errstate(all="ignore"):
             diverges = (np.abs(c - b) > 0.5 * np.abs(b - a)) & (np.abs(c) > 1.01 * np.abs(b))
             guess = np.where(diverges, c * np.inf, np.where(np.abs(c) < 1e-2 * np.abs(b), 0.0, c))

@@ -1,0 +1,82 @@
+"""An atom's value, derivative, prox and conjugate, side by side."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array
+from irpnm_atoms.errors import ModelError
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_model.custom.checking import as_term
+from irpnm_model.plots.figure import new_axes
+
+_POINTS = 601
+
+
+def plot_atom(
+    atom: Any,
+    /,
+    *,
+    interval: tuple[float, float] = (-3, 3),
+    step: float = 1.0,
+    axes: Any = None,
+    **constants: Any,
+) -> Any:
+    """Draw an atom's value, derivative, prox and conjugate, and return the four Matplotlib axes.
+
+    Nothing is drawn where a value is infinite. An atom of several entries is drawn along the first, with
+    the others at zero.
+
+    Args:
+        atom: Any atom that `check_atom` takes.
+        interval: The range of the horizontal axes.
+        step: The step of the prox.
+        axes: Four axes to draw on, such as those that an earlier call returned.
+        **constants: The atom's constants.
+    """
+    if not (interval[0] < interval[1] and step > 0):
+        raise ModelError(f"interval must rise and step must be positive, but they are {interval} and {step}.")
+    term = as_term(atom, None, constants, first=[(1,)])
+    function: Any = term.function()
+    first = np.eye(1, function.size)[0]
+
+    def along(method: Callable[[Array], Any], points: Array) -> Array:
+        return np.array([np.ravel(method(point * first))[0] for point in points])
+
+    u = np.linspace(*interval, _POINTS).round(12 - int(math.log10(interval[1] - interval[0])))
+    exact = isinstance(function, Penalty) and function.has_prox
+    with np.errstate(all="ignore"):
+        values = along(function.value, u)
+        slopes = np.diff(values) / np.diff(u)
+        # Where the atom has no prox or conjugate of its own, both come from a search over a grid.
+        far = np.geomspace(1.02, 1e6, 300) * np.abs(u).max()
+        grid = np.concatenate([-far[::-1], np.linspace(-far[0], far[0], 4 * _POINTS + 1).round(12), far])
+        heights = along(function.value, grid)
+        if exact and step * np.max(function.weak_convexity) < 1:
+            prox = along(lambda v: function.prox(v, step), u)
+        else:
+            prox = grid[np.argmin(heights + (grid - u[:, None]) ** 2 / (2 * step), axis=1)]
+        if exact and function.convex:
+            conjugate = along(function.conjugate, u)
+        else:
+            gains = u[:, None] * grid - heights
+            conjugate = gains.max(axis=1)
+            conjugate[conjugate > gains[:, 20:-20].max(axis=1) + 1e-3] = np.inf
+
+    axes = new_axes(4, (12, 3)) if axes is None else axes
+    curves = (u, values), ((u[1:] + u[:-1]) / 2, slopes), (u, prox), (u, conjugate)
+    titles = "value", "derivative", f"prox with step {step:g}", "conjugate"
+    label = ", ".join(
+        [term.name, *(f"{name}={c:g}" for name, c in constants.items() if isinstance(c, int | float))]
+    )
+    for ax, (x, y), title, letter in zip(axes, curves, titles, "uuvy", strict=True):
+        finite = np.isfinite(y)
+        ax.plot(x, np.where(finite, y, np.nan), marker="o" if finite.sum() == 1 else "", label=label)
+        ax.set(title=title, xlabel=letter, xlim=interval)
+        ax.grid(True, alpha=0.3)
+    axes[0].legend(loc="upper center")
+    return axes

@@ -1,0 +1,45 @@
+"""The residual of a solve, iteration by iteration."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array
+from irpnm_model.plots.figure import new_axes
+
+if TYPE_CHECKING:
+    from irpnm_model.result import Result
+
+_FITTED_POINTS = 5
+
+
+def observed_order(residuals: Array) -> float | None:
+    """The p that fits r[k+1] = C·r[k]ᵖ over the last falling residuals; None if there are too few."""
+    # What lies this far below the start is rounding, and says nothing about the rate.
+    logs = np.log(residuals[residuals > 1e-13 * np.nanmax(residuals, initial=0.0)])
+    rises = np.flatnonzero(~(np.diff(logs) < 0))
+    logs = logs[rises[-1] + 1 if rises.size else 0 :][-_FITTED_POINTS:]
+    return float(np.polyfit(logs[:-1], logs[1:], 1)[0]) if logs.size >= 3 else None
+
+
+def plot_convergence(result: Result, ax: Any = None) -> Any:
+    """Draw on the axes, or on new ones, and return them."""
+    ax = new_axes() if ax is None else ax
+    residuals = np.array([entry.residual for entry in result.history], dtype=float)
+    usable = np.isfinite(residuals) & (residuals > 0)
+    order = observed_order(residuals[usable])
+    label = "too few steps for an order" if order is None else f"observed order {order:.2f}"
+    (line,) = ax.plot(
+        np.flatnonzero(usable), residuals[usable], marker="o" if usable.size < 60 else "", label=label
+    )
+    if usable.any():
+        ax.set_yscale("log")
+    for exact in np.flatnonzero(residuals == 0):  # a logarithmic axis has no place for these
+        ax.plot(exact, 0.02, "v", color=line.get_color(), transform=ax.get_xaxis_transform())
+    ax.set(xlabel="iteration", ylabel="KKT residual", title=f"{result.status} after {result.nit} iterations")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax

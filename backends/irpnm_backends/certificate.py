@@ -52,11 +52,25 @@ def units(point: Point) -> Units:
         diagonal += term.operator.gram_diagonal(curvature)
         force += float(slope @ (slope / np.where(curvature > 0, curvature, np.inf)))
         magnitude += float(np.sum(per_entry(curvature * term.offset**2, u.size)))
+    flat = diagonal <= 0
+    if flat.all() or (problem.linear is not None and problem.linear[flat].any()):
+        diagonal[flat] = _curvature_of_slopes(point, flat)
     metric = valid_metric(diagonal, problem.g)
     if problem.linear is not None:
         force += float(problem.linear @ (problem.linear / metric))
     magnitude += float(point.x @ (metric * point.x))
     return Units(metric, force**0.5, _ROUNDING * (magnitude + force) ** 0.5)
+
+
+def _curvature_of_slopes(point: Point, flat: Array) -> float:
+    """For entries without curvature: the value at stake over the square of their length."""
+    problem = point.problem
+    slope = 0.0 if problem.linear is None else norm(problem.linear[flat])
+    length = norm(point.x[flat])
+    if length == 0:
+        step = 1 / (slope or 1.0)
+        length = norm(problem.g.prox(point.x - step * point.gradient, step)[flat]) or 1.0
+    return (slope + abs(point.g) / length) / length
 
 
 def valid_metric(diagonal: Array, g: Penalty) -> PerEntry:

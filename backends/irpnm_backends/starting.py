@@ -102,8 +102,11 @@ def from_surrogate(problem: Canonical, x: Array, monitor: Monitor) -> Array:
         elif term.function.convex:
             smooth.append(term)
 
+    # Without factorisations each further digit is dear, and the true model would undo it anyway.
+    enough = _ROUGH if all(term.operator.explicit for term in smooth) else 100 * _ROUGH
+
     def stop_roughly(entry: Iteration, visit: Visit) -> None:
-        if visit.certificate.excess <= _ROUGH:
+        if visit.certificate.excess <= enough:
             raise Stop("converged")
 
     found = _roughly_solve(

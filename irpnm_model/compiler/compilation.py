@@ -219,7 +219,7 @@ def _split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[
                     f"gains (α/2)‖u‖² with α = {np.max(alpha):g}, which makes it convex; ψ loses the same"
                 )
             penalties.append(replace(piece, function=parts[0]))
-            smooth.append(replace(piece, function=parts[1]))
+            smooth.append(replace(piece, function=parts[1], part="the concave part of "))
             rules.append(Rule(name, piece, outcome))
     return smooth, penalties
 

@@ -27,11 +27,12 @@ class Piece:
     offset: PerEntry
     sources: Sequence[tuple[Node, int]]
     negated: bool = False
+    part: str = ""  # names the share of its sources that the piece is, if not all
 
     @property
     def label(self) -> str:
         more = len(self.sources) - 1
-        return brief(self.sources[0][0]) + (f" and {more} like terms" if more else "")
+        return self.part + brief(self.sources[0][0]) + (f" and {more} like terms" if more else "")
 
     def term(self) -> Term[Any]:
         return Term(self.function, self.operator, self.offset, self.label)

@@ -103,7 +103,7 @@ class LinearMap:
         if getattr(factor, "ndim", None) or isinstance(factor, list | tuple | LinearMap):
             shape = getattr(factor, "shape", "a list")
             raise ModelError(
-                f"A linear map of shape {self.shape} times shape {shape}: * takes a scalar. Apply a map with @."
+                f"A map of shape {self.shape} times shape {shape}: * takes a scalar. Apply it with @."
             )
         if isinstance(factor, Expression):
             return ParametricMap(factor, self)

@@ -134,18 +134,12 @@ def _formulas(piece: Piece) -> Formulas:
 def _routines(compiled: Compiled) -> list[Line | str]:
     lines: list[Line | str] = [_GRADIENT, _HESSIAN]
     penalties = compiled.assembly.members + compiled.assembly.coupled
-    shifted = {id(piece.sources) for piece in penalties}
     for number, piece in enumerate(compiled.smooth[:_MOST_LISTED], 1):
-        formulas = _formulas(piece)
-        if id(piece.sources) in shifted:
-            formulas = Formulas("−(α/2)‖u‖²", gradient="−αu", hessian="−α")
-        kind = "diagonal" if piece.function.separable else "not diagonal"
-        sign = "minus " if piece.negated else ""
-        lines.append(f"  ψ{number} is {sign}its weight times {formulas.value or piece.label}")
+        formulas = Formulas("−(α/2)‖u‖²", gradient="−αu", hessian="−α") if piece.part else _formulas(piece)
+        weight = "" if piece.part else "a negative weight times " if piece.negated else "a weight times "
+        lines.append(f"  ψ{number} is {weight}{formulas.value or piece.label}")
         lines.append(f"    ∇: {formulas.gradient or 'from its own code'}")
-        lines.append(
-            f"    ∇² ({kind}): {formulas.hessian or 'from its own code, or by differences of the gradient'}"
-        )
+        lines.append(f"    ∇²: {formulas.hessian or 'from its own code, or by differences of the gradient'}")
     lines.append(
         "prox (with step t) and conjugate:"
         + ("" if penalties else " g is zero, so they are v and the indicator of {0}")

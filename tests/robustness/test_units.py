@@ -133,3 +133,11 @@ def test_above_the_largest_weight_all_is_zero():
     largest = 2 * np.abs(A.T @ b).max()
     assert not fit(A, b, 1.0001 * largest).any()
     assert np.count_nonzero(fit(A, b, 0.9999 * largest)) == 1
+
+
+@pytest.mark.parametrize("cost", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize("size", [1e-12, 1.0, 1e12])
+def test_a_model_without_curvature(cost, size):
+    x, signs = im.Variable(3, bounds=(-size, size)), np.array([1, -1, 1])
+    np.testing.assert_allclose(im.minimize(cost * signs @ x).x, -size * signs)
+    np.testing.assert_allclose(im.minimize(cost * im.norm1(x - size * signs / 2)).x, size * signs / 2)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from irpnm_backends.canonical import Point
 from irpnm_backends.certificate import certify, units
+from irpnm_backends.irpnm.acceleration import Accelerator
 from irpnm_backends.irpnm.hessian import Convexifier, part_images
 from irpnm_backends.irpnm.line_search import armijo, objective
 from irpnm_backends.irpnm.schedule import Adaptive, Published
@@ -21,6 +22,7 @@ def minimise(point: Point, inner: InnerSolver, options: IRPNM, monitor: Monitor)
     problem = point.problem
     schedule = Adaptive(options, problem.quadratic and problem.convex) if options.tuned else Published(options)
     convexify, watch = Convexifier(options), StallWatch(patience=8)
+    accelerate = Accelerator(problem, monitor) if options.tuned else None
     details: dict[str, Any] = {}
     while True:
         # Step 1: stop if the residual is small.
@@ -51,6 +53,8 @@ def minimise(point: Point, inner: InnerSolver, options: IRPNM, monitor: Monitor)
         schedule.learn(step, agreement, achieved)
         details = {"step": step, "mu": mu, "inner": inner.name}
         details |= {"inner_residual": achieved, "inner_target": target, "model_decrease": predicted}
+        if accelerate is not None:
+            following, details["acceleration"] = accelerate(model, following, certificate, convexify.shifted)
         point = following
 
 

@@ -1,4 +1,4 @@
-"""Conjugate gradients for the Newton systems, with the operator applied in float32 where that is safe."""
+"""Conjugate gradients for the Newton systems."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from irpnm_backends.monitor import Monitor
 
 
 class DualStep(NamedTuple):
-    """δ, AᵀDδ, and whether δ is as accurate as was asked."""
+    """δ, AᵀDδ, and the number of CG iterations that they took."""
 
     delta: Array
     lifted: Array
-    accurate: bool = True
+    iterations: int = 0
 
 
 def dual_cg(
@@ -37,9 +37,9 @@ def dual_cg(
     weighted = D.apply(rhs)
     square = float(rhs @ weighted)
     enough = tolerance**2 * square
-    for _ in range(limit):
-        if square <= enough:
-            break
+    iterations = 0
+    while square > enough and iterations < limit:
+        iterations += 1
         monitor.tick()
         back = A.adjoint(weighted)
         product = direction + A.apply(J.apply(step * back))
@@ -54,7 +54,7 @@ def dual_cg(
         previous, square = square, float(residual @ weighted_residual)
         direction = residual + square / previous * direction
         weighted = weighted_residual + square / previous * weighted
-    return DualStep(delta, lifted, square <= enough)
+    return DualStep(delta, lifted, iterations)
 
 
 def truncated_cg(

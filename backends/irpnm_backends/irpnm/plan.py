@@ -11,9 +11,12 @@ from irpnm_atoms.errors import ModelError
 from irpnm_backends.backend import Plan, Start
 from irpnm_backends.canonical import Canonical
 from irpnm_backends.irpnm.algorithm import minimise
+from irpnm_backends.irpnm.diagonalised import structure
 from irpnm_backends.irpnm.linear import LinearSolver
 from irpnm_backends.irpnm.snalm import SNALM
+from irpnm_backends.irpnm.splitting import Splitting
 from irpnm_backends.irpnm.subproblem import InnerSolver
+from irpnm_backends.irpnm.switching import Switching
 from irpnm_backends.monitor import Monitor
 
 if TYPE_CHECKING:
@@ -59,24 +62,49 @@ def choose(problem: Canonical, options: IRPNM) -> Choice:
     operators = [term.operator for term in problem.smooth]
     remote = any(operator.remote for operator in operators)
     stored = all(operator.explicit for operator in operators)
-    if remote or options.inner == "working_set" or (options.inner == "auto" and stored):
+    automatic = options.inner == "auto"
+    if remote or options.inner == "working_set" or (automatic and stored):
         choice = _working_set(problem)
         if choice is not None:
             return choice
         if options.inner == "working_set":
             raise ModelError(
                 'inner="working_set" needs stored matrices and a penalty that is a sum over entries or '
-                'groups, and this model has not. Use inner="auto".'
+                'groups, which this model lacks. Use inner="auto".'
             )
-    if options.inner == "auto" and _vanishes(problem):
+    if automatic and _vanishes(problem):
         reason = "There is no nonsmooth term, so each subproblem is one linear system."
         return Choice("linear solves", (reason,), lambda _: LinearSolver(options.max_inner))
+    if options.inner == "splitting" or (automatic and not stored and structure(problem)):
+        return _splitting(problem, options)
     reason = (
         "The matrices are stored, so Newton systems are factorised on the active columns where that pays."
         if stored
         else "A map is known by its products alone, so Newton systems are solved by conjugate gradients."
     )
     return Choice("SNALM", (reason,), lambda _: SNALM(options.max_inner))
+
+
+def _splitting(problem: Canonical, options: IRPNM) -> Choice:
+    found = structure(problem)
+    if found is None:
+        raise ModelError(
+            'inner="splitting" needs entrywise losses of one map with orthogonal rows, or of maps that are '
+            'diagonal in one basis, which this model lacks. Use inner="auto".'
+        )
+    reason = (
+        "The map has orthogonal rows of equal length, so the quadratic model's prox costs two products."
+        if found == "rows"
+        else "AᵀA is diagonal in a known basis, so the prox of the majorant max(ψ″)·AᵀA costs two transforms."
+    )
+
+    def splitting(_: dict[str, Any]) -> Splitting:
+        return Splitting(options.max_inner, options.single_precision)
+
+    if options.inner == "splitting":
+        return Choice("splitting", (reason,), splitting)
+    reasons = reason, "SNALM takes over whenever it makes more progress for the same work."
+    return Choice("splitting", reasons, lambda kept: Switching(splitting(kept), SNALM(options.max_inner)))
 
 
 def _working_set(problem: Canonical) -> Choice | None:

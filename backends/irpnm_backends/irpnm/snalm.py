@@ -40,9 +40,10 @@ class SNALM:
         self.max_iterations = max_iterations or 60
         self.sigma = 100.0
         self.cg_limit = 50
+        self.products, self._limit = 0, math.inf
         self._gram = GramCache()
 
-    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+    def solve(self, subproblem: Subproblem, monitor: Monitor, budget: float = math.inf) -> Candidate:
         point, metric = subproblem.point, subproblem.metric
         g, x = point.problem.g, point.x
         system = Stacked(subproblem.curvature, g)
@@ -54,6 +55,7 @@ class SNALM:
         force = norm(point.gradient / np.sqrt(metric))
         largest = max(1.0, min(0.1 * subproblem.target / (EPS * force), 1e14)) if force else 1e14
         weight = units(point).metric if is_scalar(metric) and metric == 1 else metric
+        self._limit = self.products + budget
         best, least, idle = Candidate(x, point.gradient), math.inf, 0
         dual = Dual(np.zeros(system.A.shape[0]), point.gradient, x, x)
         for _ in range(self.max_iterations):
@@ -72,6 +74,8 @@ class SNALM:
                 idle = 0 if residual < 0.99 * least else idle
                 best, least = Candidate(y, gradient, subgradient, residual), residual
             if least <= subproblem.target or (idle >= 5 and self.sigma == largest) or idle >= 20:
+                break
+            if self.products >= self._limit:
                 break
             self.sigma *= 10 if effort <= 2 else 3 if effort < _NEWTON_STEPS else 0.25
         return best
@@ -95,7 +99,9 @@ class SNALM:
             gap = image - dual.u
             # Half of `error` is the duality gap of this proximal step.
             error, move = float(gap @ system.D.apply(gap)), dual.y - centre
-            if count == _NEWTON_STEPS or error <= 0.25 * float(move @ (pull * move)):
+            self.products += 2
+            spent = count == _NEWTON_STEPS or self.products >= self._limit
+            if spent or error <= 0.25 * float(move @ (pull * move)):
                 return dual, image, count
             direction = self._direction(system, g.jacobian(dual.v, step), step, gap, monitor)
             following = _search(subproblem, system.D, dual, direction, gap, step)
@@ -109,9 +115,11 @@ class SNALM:
         readable = system.A.explicit or system.A.entries <= 2**20
         cost = direct_cost(system, int(J.support().sum()), J) if readable else math.inf
         if cost <= self.cg_limit:
+            self.products += 2 * math.ceil(cost)
             return dual_direct(system, J, step, gap, self._gram)
         direction = dual_cg(system.A, system.D, J, step, gap, _CG_TOLERANCE, self.cg_limit, monitor)
-        if not direction.accurate:
+        self.products += 2 * direction.iterations
+        if direction.iterations == self.cg_limit:
             self.cg_limit = min(int(1.5 * self.cg_limit), 2000)
         return direction
 

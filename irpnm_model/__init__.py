@@ -1,7 +1,7 @@
 """A modelling language for nonconvex, nonsmooth optimisation, solved by a proximal Newton method."""
 
 from irpnm_atoms.errors import AssumptionError, ModelError
-from irpnm_backends.options import IRPNM
+from irpnm_backends.options import FISTA, GIPN, IRPNM, ZeroFPR
 from irpnm_model.catalogue.nonsmooth import (
     group_norm,
     hinge,
@@ -50,6 +50,8 @@ from irpnm_model.problem import Problem, maximize, minimize
 from irpnm_model.result import ConvergenceWarning, Result
 
 __all__ = [
+    "FISTA",
+    "GIPN",
     "IRPNM",
     "AssumptionError",
     "Constraint",
@@ -63,6 +65,7 @@ __all__ = [
     "Result",
     "Smooth",
     "Variable",
+    "ZeroFPR",
     "check_atom",
     "convolution",
     "cumsum",

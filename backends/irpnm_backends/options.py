@@ -1,4 +1,4 @@
-"""The options of the proximal Newton method, and the backends that can be asked for by name."""
+"""The options of each backend, and the names by which backends can be asked for."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from irpnm_atoms.errors import ModelError
 from irpnm_backends.backend import Backend, Plan, Start
@@ -52,16 +52,12 @@ class IRPNM(Backend):
 
     def __post_init__(self) -> None:
         require_number(self, "rho", lambda rho: 0 <= rho < 1, "in [0, 1)")
-        require_number(self, "a1", lambda a1: a1 >= 1, "at least 1")
         require_number(self, "eta", lambda eta: 0 < eta < 1, "in (0, 1)")
-        require_number(self, "beta", lambda beta: 0 < beta < 1, "in (0, 1)")
-        require_number(self, "sigma", lambda sigma: 0 < sigma < 0.5, "in (0, 0.5)")
+        _require_newton_constants(self)
         if self.tau is not None:
             require_number(self, "tau", lambda tau: tau >= self.rho, f"at least rho = {self.rho:g}")
         if self.a2 is not None:
             require_number(self, "a2", lambda a2: a2 > 0, "positive")
-        if self.max_inner is not None:
-            require_count(self, "max_inner")
         require_choice(self, "shift", ("entrywise", "uniform"))
         require_choice(self, "inner", ("auto", "snalm", "splitting", "working_set"))
         require_choice(self, "adaptive", (True, False))
@@ -88,6 +84,101 @@ class IRPNM(Backend):
         plan.run(problem, start, monitor, self)
 
 
+class _Comparison(Backend):
+    """A method that the paper compares with. It needs the prox of the whole nonsmooth part."""
+
+    method: ClassVar[str]
+
+    def plan(self, problem: Canonical) -> Plan:
+        name = type(self).__name__
+        if problem.coupled:
+            raise ModelError(
+                f"{name} needs one prox for all nonsmooth terms and constraints, and none covers "
+                f'{problem.coupled[0].label}. The default backend, "irpnm", solves this model with multipliers.'
+            )
+        return Plan(name, (f"It was asked for: {self.method}.",))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FISTA(_Comparison):
+    """The accelerated proximal gradient method, with backtracking.
+
+    Attributes:
+        restart: Whether the momentum is dropped when it overshoots. Nonconvex models need this.
+    """
+
+    restart: bool = True
+    default_max_iter: ClassVar[int] = 20_000
+    method: ClassVar[str] = "proximal gradient steps with momentum"
+
+    def __post_init__(self) -> None:
+        require_choice(self, "restart", (True, False))
+
+    def run(self, problem: Canonical, start: Start, monitor: Monitor) -> None:
+        from irpnm_backends.comparison import fista
+
+        fista.minimise(problem.at(start.x), self.restart, monitor)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ZeroFPR(_Comparison):
+    """A quasi-Newton method on the fixed-point residual of the proximal gradient step.
+
+    Attributes:
+        memory: How many pairs L-BFGS keeps.
+    """
+
+    memory: int = 10
+    default_max_iter: ClassVar[int] = 20_000
+    method: ClassVar[str] = "L-BFGS steps with a line search on the forward-backward envelope"
+
+    def __post_init__(self) -> None:
+        require_count(self, "memory")
+
+    def run(self, problem: Canonical, start: Start, monitor: Monitor) -> None:
+        from irpnm_backends.comparison import zerofpr
+
+        zerofpr.minimise(problem.at(start.x), int(self.memory), monitor)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GIPN(_Comparison):
+    """The globalised inexact proximal Newton method, which falls back on proximal gradient steps.
+
+    Attributes:
+        inner: FISTA (the paper's GIPN-F) or the semismooth Newton method (GIPN-S) for the subproblems.
+        max_inner: The most iterations of that solver in one step; by default 80 and 10.
+        a1: At least 1: how many times the most negative curvature of ψ is added back.
+        beta: β in (0, 1), by which the line search shortens a step.
+        sigma: σ in (0, ½), the line search's sufficient decrease.
+    """
+
+    inner: Literal["fista", "ssn"] = "fista"
+    max_inner: int | None = None
+    a1: float = 1.001
+    beta: float = 0.1
+    sigma: float = 1e-4
+    default_max_iter: ClassVar[int] = 2000
+    method: ClassVar[str] = "proximal Newton steps, or gradient steps where those do not descend enough"
+
+    def __post_init__(self) -> None:
+        require_choice(self, "inner", ("fista", "ssn"))
+        _require_newton_constants(self)
+
+    def run(self, problem: Canonical, start: Start, monitor: Monitor) -> None:
+        from irpnm_backends.comparison import gipn
+
+        gipn.minimise(problem.at(start.x), self, monitor)
+
+
+def _require_newton_constants(options: IRPNM | GIPN) -> None:
+    require_number(options, "a1", lambda a1: a1 >= 1, "at least 1")
+    require_number(options, "beta", lambda beta: 0 < beta < 1, "in (0, 1)")
+    require_number(options, "sigma", lambda sigma: 0 < sigma < 0.5, "in (0, 0.5)")
+    if options.max_inner is not None:
+        require_count(options, "max_inner")
+
+
 def _refuse(options: Backend, name: str, expected: str) -> ModelError:
     found = getattr(options, name)
     return ModelError(f"{type(options).__name__}'s {name} must be {expected}, but it is {found!r}.")
@@ -111,4 +202,4 @@ def require_choice(options: Backend, name: str, choices: tuple[Any, ...]) -> Non
         raise _refuse(options, name, "one of " + ", ".join(map(repr, choices)))
 
 
-BACKENDS: dict[str, Backend] = {"irpnm": IRPNM()}
+BACKENDS: dict[str, Backend] = {"irpnm": IRPNM(), "zerofpr": ZeroFPR(), "fista": FISTA(), "gipn": GIPN()}

@@ -1,0 +1,60 @@
+"""The proximal gradient step and the bookkeeping that the comparison methods share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from irpnm_backends.canonical import Point
+from irpnm_backends.certificate import certify, units
+from irpnm_backends.irpnm.subproblem import rounding_slack
+from irpnm_backends.monitor import Monitor, Stop
+from irpnm_backends.stall import StallWatch
+
+
+class Recorder:
+    """Reports each iterate, and says whether it passes."""
+
+    def __init__(self, monitor: Monitor, patience: int) -> None:
+        self.monitor, self.watch = monitor, StallWatch(patience)
+
+    def __call__(self, point: Point, **details: Any) -> bool:
+        certificate = certify(point, self.monitor.tol)
+        if self.monitor.record(point, certificate, **details):
+            return True
+        self.watch.check(point, certificate)
+        return False
+
+
+def first_step(point: Point) -> float:
+    """About 1/L for the Lipschitz constant L of ∇f, and rather too long, since it can only shrink."""
+    return 1 / float(np.max(units(point).metric))
+
+
+def gradient_step(point: Point, step: float) -> Point:
+    return point.problem.at(point.problem.g.prox(point.x - step * point.gradient, step))
+
+
+def backtrack(point: Point, step: float, margin: float = 1.0) -> tuple[Point, float]:
+    """The proximal gradient step, halved until f stays below its model with the curvature margin/step."""
+    while step > 0:
+        trial = gradient_step(point, step)
+        d = trial.x - point.x
+        if _remainder(point, trial) <= margin * float(d @ d) / (2 * step):
+            return trial, step
+        step /= 2
+    raise Stop("stalled", "No gradient step is short enough.")
+
+
+def _remainder(point: Point, trial: Point) -> float:
+    """f(trial) less its linearisation at `point`."""
+    if not math.isfinite(trial.f):
+        return math.inf
+    remainder = trial.f - point.f - float(point.gradient @ (trial.x - point.x))
+    if abs(remainder) > 100 * rounding_slack(point):
+        return remainder
+    # Values have drowned in rounding, but the trapezoidal rule on the slopes has not.
+    rows = zip(point.slopes, trial.slopes, point.arguments, trial.arguments, strict=True)
+    return sum(float((new - old) @ (v - u)) for old, new, u, v in rows) / 2

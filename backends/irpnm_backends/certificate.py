@@ -66,11 +66,19 @@ def _curvature_of_slopes(point: Point, flat: Array) -> float:
     """For entries without curvature: the value at stake over the square of their length."""
     problem = point.problem
     slope = 0.0 if problem.linear is None else norm(problem.linear[flat])
-    length = norm(point.x[flat])
-    if length == 0:
-        step = 1 / (slope or 1.0)
-        length = norm(problem.g.prox(point.x - step * point.gradient, step)[flat]) or 1.0
+    length = norm(point.x[flat]) or _reach(point, flat, 1 / (slope or 1.0))
     return (slope + abs(point.g) / length) / length
+
+
+def _reach(point: Point, entries: Array, step: float) -> float:
+    """How far ever longer proximal gradient steps take these entries from zero; 1 if there is no end."""
+    previous = 0.0
+    for longer in step * np.logspace(0, 40, 11):
+        reached = norm(point.problem.g.prox(point.x - longer * point.gradient, longer)[entries])
+        if 0 < reached <= 2 * previous:
+            return reached
+        previous = reached
+    return 1.0
 
 
 def valid_metric(diagonal: Array, g: Penalty) -> PerEntry:

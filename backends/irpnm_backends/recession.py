@@ -132,6 +132,9 @@ class Watch:
             return None
         if not passed:
             return self._try_steps(point.x) or self._search() or self._still_falling(point)
+        # Far enough out, rounding swallows the gradient and any residual passes.
+        if self.problem.convex and not self._bounded and (found := self._try_steps(point.x)):
+            return found
         if not self.problem.convex and not self._fading:
             return None
         saturated = [(term, rows & _saturated(term, point.x)) for term, rows in self._fading]

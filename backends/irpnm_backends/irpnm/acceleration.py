@@ -72,7 +72,9 @@ class Accelerator:
         problem, metric = reached.problem, model.metric
         H = exact_curvature(reached)
         with np.errstate(all="ignore"):
-            x = newton_point(problem.g, reached.x, reached.gradient, H, 1 / metric, 1e-4, _CG_ITERATIONS, self.monitor)
+            x = newton_point(
+                problem.g, reached.x, reached.gradient, H, 1 / metric, 1e-4, _CG_ITERATIONS, self.monitor
+            )
         trial = problem.at(x) if np.isfinite(x).all() else reached
         gain = reached.fun - objective(trial)
         # Near a solution the objective is too coarse to judge by.

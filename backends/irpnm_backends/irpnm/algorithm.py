@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from irpnm_backends.canonical import Point
 from irpnm_backends.certificate import certify, units
 from irpnm_backends.irpnm.acceleration import Accelerator
+from irpnm_backends.irpnm.dual_estimate import DualEstimate
 from irpnm_backends.irpnm.hessian import Convexifier, part_images
 from irpnm_backends.irpnm.line_search import armijo, objective
 from irpnm_backends.irpnm.schedule import Adaptive, Published
@@ -20,9 +21,12 @@ if TYPE_CHECKING:
 
 def minimise(point: Point, inner: InnerSolver, options: IRPNM, monitor: Monitor) -> None:
     problem = point.problem
-    schedule = Adaptive(options, problem.quadratic and problem.convex) if options.tuned else Published(options)
+    schedule = (
+        Adaptive(options, problem.quadratic and problem.convex) if options.tuned else Published(options)
+    )
     convexify, watch = Convexifier(options), StallWatch(patience=8)
     accelerate = Accelerator(problem, monitor) if options.tuned else None
+    dual = DualEstimate(problem)
     details: dict[str, Any] = {}
     while True:
         # Step 1: stop if the residual is small.
@@ -34,7 +38,13 @@ def minimise(point: Point, inner: InnerSolver, options: IRPNM, monitor: Monitor)
 
         # Step 2: minimise the model with G = Aᵀ(∇²ψ + shift)A + μI, inexactly.
         metric, _, mu, target = schedule.setting(point, scales, certificate)
-        model = Subproblem(point, convexify(point, mu * metric), metric, target, strict=options.rho == 0)
+        model = Subproblem(
+            point,
+            convexify(point, mu * metric, dual.hessians(point)),
+            metric,
+            target,
+            strict=options.rho == 0,
+        )
         candidate = inner.solve(model, monitor)
         y = problem.at(candidate.y)
         achieved, predicted = _achieved(model, candidate), -model.change(y.x, part_images(point, y))
@@ -50,6 +60,7 @@ def minimise(point: Point, inner: InnerSolver, options: IRPNM, monitor: Monitor)
         following = y if objective(y) < trial.fun else trial
 
         agreement = (point.fun - following.fun) / predicted if predicted > model.slack else 1.0
+        dual.learn(point, y, step)
         schedule.learn(step, agreement, achieved)
         details = {"step": step, "mu": mu, "inner": inner.name}
         details |= {"inner_residual": achieved, "inner_target": target, "model_decrease": predicted}

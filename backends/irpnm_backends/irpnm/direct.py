@@ -9,58 +9,92 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import EPS, Array, Explicit, PerEntry, dense, per_entry
-from irpnm_atoms.maps.base import Operator, scale_rows
+from irpnm_atoms.maps.base import scale_rows
 from irpnm_atoms.memory import fits
-from irpnm_atoms.symmetric import Diagonal, Symmetric
+from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
 from irpnm_backends.irpnm.krylov import DualStep
-from irpnm_backends.irpnm.stacked import Stacked
+from irpnm_backends.irpnm.stacked import BLAS_SPEEDUP, Stacked, active_columns, submatrix, weigh
 
-_BLAS_SPEEDUP = 20  # matrix products against matrix-vector products, for each operation
-_CALL = 3e4  # the overhead of one iteration in Python, as a number of operations
-_SMALL_MAP = 2**18  # a matrix-free map with this many entries may be written out
+_TINY_ORDER = 100  # up to here dense algebra costs less than SciPy's sparse bookkeeping
 
 
-def direct_cost(system: Stacked, active: int, J: Symmetric | None = None) -> float:
-    """The cost of a factorisation as a number of CG iterations; infinite where it is out of reach."""
-    rows, columns = system.A.shape
-    order = min(rows, active)
-    stored = sum(A.entries for A, _ in system.parts)
-    blocks = [D for _, D in system.parts] + ([] if J is None else [J])
-    readable = all(A.explicit or A.entries <= _SMALL_MAP for A, _ in system.parts) and not system.A.remote
-    if not (readable and fits(2.0 * order**2) and all(fits(4 * block.entries) for block in blocks)):
-        return math.inf
-    gram = stored * active / columns * (order * stored / (rows * columns))
-    # A matrix that is known by its products alone takes one product for each column.
-    forming = sum(block.size / 2 for block in blocks if type(block).matrix is Symmetric.matrix)
-    mixing = sum(block.entries * order for block in blocks if not isinstance(block, Diagonal))
-    return forming + (gram + mixing + order**3 / 3) / _BLAS_SPEEDUP / (2 * stored + _CALL)
-
-
-def active_columns(A: Operator, active: Array) -> Explicit:
-    if active.size == A.shape[1]:
-        return A.matrix()
-    return A.columns(active) if A.explicit else A.matrix()[:, active]
-
-
-def weigh(D: Symmetric, matrix: Explicit) -> Explicit:
-    return scale_rows(matrix, D.values) if isinstance(D, Diagonal) else D.matrix() @ matrix
-
-
-class GramCache:
-    """AᵀDA on the active columns, kept while neither D nor those columns change."""
+class Factoriser:
+    """Knows what a factorisation costs, as a number of CG iterations, and makes the cheapest one."""
 
     def __init__(self) -> None:
-        self._system: Stacked | None = None
-        self._active = self._gram = np.zeros(0)
+        self._sparse_work: float | None = None  # the same for every step, since the pattern is
 
-    def __call__(self, system: Stacked, active: Array) -> Array:
-        if system is not self._system or not np.array_equal(active, self._active):
-            self._system, self._active = system, active
-            self._gram = np.zeros((active.size, active.size))
-            for A, D in system.parts:
-                columns = active_columns(A, active)
-                self._gram += dense(columns.T @ weigh(D, columns))
-        return self._gram
+    def cost(self, system: Stacked, J: Symmetric, thorough: bool) -> float:
+        """Infinite where it is out of reach. Only a `thorough` answer looks into sparse factors."""
+        if not system.readable:
+            return math.inf
+        if system.size <= _TINY_ORDER:
+            return 0.0
+        if thorough and self._sparse_work is None:
+            self._sparse_work = _sparse_work(system)
+        return min(self._works(system, J)) / system.iteration_cost
+
+    def _works(self, system: Stacked, J: Symmetric) -> tuple[float, float]:
+        """The operations in a dense factorisation and in a sparse one."""
+        active = int(J.support().sum())
+        order = min(system.A.shape[0], active)
+        work = system.gram_cost(order, active) + order**3 / 3 / BLAS_SPEEDUP
+        if isinstance(J, Diagonal):
+            return work, self._sparse_work or math.inf
+        forming = J.size * system.iteration_cost / 2 if type(J).matrix is Symmetric.matrix else 0.0
+        mixing = min(J.entries, float(active) ** 2 / BLAS_SPEEDUP) * order
+        return (2 * work + forming + mixing if fits(4 * J.entries) else math.inf), math.inf
+
+    def is_sparse(self, system: Stacked, J: Symmetric) -> bool:
+        return self._sparse_work is not None and np.argmin(self._works(system, J)) == 1
+
+    def primal(self, system: Stacked, J: Symmetric, step: PerEntry, rhs: Array) -> Array:
+        """Solve (I + J·step·AᵀDA)p = J·step·rhs, whose solution vanishes off the support of J."""
+        solution = np.zeros(J.size)
+        active, block = _active_block(J)
+        steps, rhs = per_entry(step, J.size)[active], rhs[active]
+        if not active.size:
+            return solution
+        if block.ndim == 2:
+            root = np.sqrt(steps)
+            matrix = block @ (system.gram(active) * root * root[:, None])
+            solution[active] = root * _solve_general(matrix, block @ (root * rhs))
+        elif self.is_sparse(system, J):
+            solution[active] = _solve_sparse(_sparse_gram(system, active), 1 / (steps * block), rhs)
+        else:
+            solution[active] = solve_definite(system.gram(active) + np.diag(1 / (steps * block)), rhs)
+        return solution
+
+    def dual(self, system: Stacked, J: Symmetric, step: PerEntry, rhs: Array) -> DualStep:
+        """Solve (I + A·J·step·AᵀD)δ = rhs."""
+        A, D = system.A, system.D
+        if A.shape[0] >= J.size or A.shape[0] >= J.support().sum() or self.is_sparse(system, J):
+            delta = rhs - A.apply(self.primal(system, J, step, A.adjoint(D.apply(rhs))))
+        else:
+            active, block = _active_block(J)
+            columns = [active_columns(part, active) for part, _ in system.parts]
+            rows = (
+                sp.vstack(columns, format="csr") if any(map(sp.issparse, columns)) else np.vstack(columns)
+            ).T
+            scaled = scale_rows(rows, per_entry(step, J.size)[active])
+            outer = rows.T @ (block @ scaled if block.ndim == 2 else scale_rows(scaled, block))
+            delta = _solve_rows(dense(outer), D, rhs)
+        return DualStep(delta, A.adjoint(D.apply(delta)))
+
+
+def _active_block(J: Symmetric) -> tuple[Array, Explicit]:
+    """The support of J, and J there: as a vector if it is diagonal."""
+    if isinstance(J, Diagonal):
+        active = np.flatnonzero(J.values)
+        return active, J.values[active]
+    if isinstance(J, LowRank) and J.size <= _TINY_ORDER:
+        factor = J.factor.toarray()
+        matrix = np.diag(J.base) + (factor * J.weights) @ factor.T
+    else:
+        matrix = J.matrix()
+    active = np.flatnonzero(matrix.diagonal())
+    block = submatrix(matrix, active)
+    return active, dense(block) if BLAS_SPEEDUP * block.size > active.size**2 else block
 
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:
@@ -83,31 +117,6 @@ def _solve_general(matrix: Array, rhs: Array) -> Array:
     return rhs if failed else solution
 
 
-def dual_direct(system: Stacked, J: Symmetric, step: PerEntry, rhs: Array, gram: GramCache) -> DualStep:
-    """Solve (I + A·J·step·AᵀD)δ = rhs."""
-    A, D = system.A, system.D
-    active = np.flatnonzero(J.support())
-    steps = per_entry(step, J.size)[active]
-    if not active.size:
-        delta = rhs
-    elif active.size <= A.shape[0]:
-        back, correction = A.adjoint(D.apply(rhs))[active], np.zeros(J.size)
-        if isinstance(J, Diagonal):
-            matrix = gram(system, active) + np.diag(1 / (steps * J.values[active]))
-            correction[active] = solve_definite(matrix, back)
-        else:
-            root, block = np.sqrt(steps), _block(J, active)
-            matrix = block @ (gram(system, active) * root * root[:, None])
-            correction[active] = root * _solve_general(matrix, block @ (root * back))
-        delta = rhs - A.apply(correction)
-    else:
-        columns = [active_columns(part, active) for part, _ in system.parts]
-        rows = (sp.vstack(columns) if any(map(sp.issparse, columns)) else np.vstack(columns)).T
-        outer = dense(rows.T @ (_block(J, active) @ scale_rows(rows, steps)))
-        delta = _solve_rows(outer, D, rhs)
-    return DualStep(delta, A.adjoint(D.apply(delta)))
-
-
 def _solve_rows(outer: Array, D: Symmetric, rhs: Array) -> Array:
     if not isinstance(D, Diagonal):
         return _solve_general(weigh(D, outer).T, rhs)
@@ -116,8 +125,32 @@ def _solve_rows(outer: Array, D: Symmetric, rhs: Array) -> Array:
     return np.divide(solution, root, out=rhs - outer @ (root * solution), where=root > 0)
 
 
-def _block(J: Symmetric, active: Array) -> Explicit:
-    if isinstance(J, Diagonal):
-        return sp.diags_array(J.values[active], dtype=float)
-    matrix = J.matrix()
-    return (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[active][:, active]
+def _sparse_gram(system: Stacked, active: Array) -> Explicit:
+    pairs = [(active_columns(A, active), D) for A, D in system.parts]
+    return sum(sp.csc_array(columns.T @ weigh(D, columns)) for columns, D in pairs)
+
+
+def _solve_sparse(gram: Explicit, diagonal: Array, rhs: Array) -> Array:
+    from scipy.sparse.linalg import splu
+
+    matrix = sp.csc_array(gram + sp.diags_array(diagonal + 4 * EPS * gram.diagonal()))
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve(rhs)
+
+
+def _sparse_work(system: Stacked) -> float:
+    """From the envelope of the Gram matrix in the Cuthill–McKee order, which bounds the fill."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    patterns = []
+    for A, D in system.parts:
+        if not (A.sparse and (isinstance(D, Diagonal) or sp.issparse(D.matrix()))):
+            return math.inf
+        rows = abs(sp.csr_array(A.matrix()))
+        lengths = np.diff(rows.indptr).astype(float)
+        if lengths @ lengths * D.entries / D.size > 100 * A.entries:
+            return math.inf
+        patterns.append(rows.T @ (rows if isinstance(D, Diagonal) else abs(D.matrix()) @ rows))
+    pattern = sp.csr_array(sum(patterns, sp.eye_array(system.size)))
+    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    widths = (place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])).astype(float)
+    return 100.0 * pattern.nnz + float(widths @ widths) / 8 if fits(widths.sum()) else math.inf

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,11 +20,11 @@ if TYPE_CHECKING:
 _LARGEST_EIGENPROBLEM = 1500
 
 
-def exact_curvature(point: Point) -> Curvature:
+def exact_curvature(point: Point, hessians: Sequence[Symmetric] | None = None) -> Curvature:
     """∇²f in the form of G, with no promise about signs."""
     parts: list[tuple[Operator, Symmetric]] = []
     diagonal: PerEntry = 0.0
-    for term, hessian in zip(point.problem.smooth, point.hessians, strict=True):
+    for term, hessian in zip(point.problem.smooth, hessians or point.hessians, strict=True):
         if _is_diagonal(term.operator, hessian):
             diagonal = diagonal + collapse(term.operator.gram_diagonal(hessian.diagonal()))
         else:
@@ -49,11 +50,14 @@ class Convexifier:
         self.shifted = False
         self._constant: dict[int, tuple[Symmetric, bool]] = {}
 
-    def __call__(self, point: Point, regularisation: PerEntry) -> Curvature:
-        parts = []
-        diagonal = exact_curvature(point).shift
+    def __call__(
+        self, point: Point, regularisation: PerEntry, hessians: Sequence[Symmetric] | None = None
+    ) -> Curvature:
+        """G, from the ∇²ψⱼ or from `hessians` that stand in for them."""
+        parts, hessians = [], hessians or point.hessians
+        diagonal = exact_curvature(point, hessians).shift
         self.shifted = bool(np.min(diagonal) < 0)
-        for number, (term, hessian) in enumerate(zip(point.problem.smooth, point.hessians, strict=True)):
+        for number, (term, hessian) in enumerate(zip(point.problem.smooth, hessians, strict=True)):
             if _is_diagonal(term.operator, hessian):
                 continue
             if not term.function.convex:

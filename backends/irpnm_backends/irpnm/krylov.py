@@ -61,17 +61,16 @@ def truncated_cg(
     product: Callable[[Array], Array],
     rhs: Array,
     precondition: Callable[[Array], Array],
-    tolerance: float,
+    accurate: Callable[[Array], bool],
     limit: int,
     monitor: Monitor,
 ) -> Array:
-    """Solve a symmetric system to a relative tolerance, stopping early at negative curvature."""
+    """Solve a symmetric system until its residual is `accurate`, or until negative curvature shows."""
     solution, residual = np.zeros(rhs.size), rhs
     direction = precondition(rhs)
     square = float(rhs @ direction)
-    enough = tolerance**2 * square
     for _ in range(limit):
-        if square <= enough:
+        if accurate(residual):
             break
         monitor.tick()
         image = product(direction)

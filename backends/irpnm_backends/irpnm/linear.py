@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from irpnm_atoms.arrays import norm, per_entry
-from irpnm_backends.irpnm.direct import GramCache, direct_cost, solve_definite
+from irpnm_atoms.arrays import Array, norm
+from irpnm_atoms.symmetric import Diagonal
+from irpnm_backends.irpnm.diagonalised import diagonalise
+from irpnm_backends.irpnm.direct import Factoriser
 from irpnm_backends.irpnm.krylov import truncated_cg
 from irpnm_backends.irpnm.snalm import SNALM
 from irpnm_backends.irpnm.stacked import Stacked
 from irpnm_backends.irpnm.subproblem import Candidate, Subproblem
 from irpnm_backends.monitor import Monitor
+
+_FIRST_TRY = 50  # iterations
 
 
 class LinearSolver:
@@ -20,26 +26,43 @@ class LinearSolver:
 
     def __init__(self, max_iterations: int | None = None) -> None:
         self.limit = max_iterations or 5000
-        self.factorise = False
-        self._wide = SNALM(max_iterations)
+        self._factoriser, self._wide = Factoriser(), SNALM(max_iterations)
+        self._failed = 0  # the most iterations that have proved too few
 
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
-        point, G, metric = subproblem.point, subproblem.curvature, subproblem.metric
-        size, zero = point.x.size, np.zeros(point.x.size)
+        point, G, root = subproblem.point, subproblem.curvature, np.sqrt(subproblem.metric)
+        size = point.x.size
+        zero, identity = np.zeros(size), Diagonal(np.ones(size))
         if not G.parts:
             return Candidate(point.x - point.gradient / G.shift, zero, zero)
         system = Stacked(G, point.problem.g)
-        cost = direct_cost(system, size)
-        if cost > 30 and not self.factorise:
-            tolerance = 0.5 * subproblem.target / norm(point.gradient / np.sqrt(metric))
-            limit = int(min(cost, self.limit))
-            d = truncated_cg(G.apply, -point.gradient, lambda r: r / metric, tolerance, limit, monitor)
+        while (cost := self._factoriser.cost(system, identity, self._failed > 0)) > max(
+            self._failed, _FIRST_TRY
+        ):
+            unexplored = not self._failed and system.A.sparse
+            limit = int(min(_FIRST_TRY if unexplored else cost + 1, self.limit))
+
+            def accurate(residual: Array) -> bool:
+                return norm(residual / root) <= subproblem.target / 2
+
+            d = truncated_cg(G.apply, -point.gradient, _preconditioner(subproblem), accurate, limit, monitor)
             gradient = point.gradient + G.apply(d)
-            if limit == self.limit or norm(gradient / np.sqrt(metric)) <= subproblem.target:
+            if limit == self.limit or norm(gradient / root) <= subproblem.target:
                 return Candidate(point.x + d, gradient, zero)
-            self.factorise = True
-        if size > max(system.A.shape[0], 500):
+            self._failed = limit
+        if size > max(system.A.shape[0], 500) and not self._factoriser.is_sparse(system, identity):
             return self._wide.solve(subproblem, monitor)
-        matrix = GramCache()(system, np.arange(size)) + np.diag(per_entry(G.shift, size))
-        d = solve_definite(matrix, -point.gradient)
-        return Candidate(point.x + d, point.gradient + matrix @ d, zero)
+        d = self._factoriser.primal(system, identity, 1 / G.shift, -point.gradient)
+        return Candidate(point.x + d, point.gradient + G.apply(d), zero)
+
+
+def _preconditioner(subproblem: Subproblem) -> Callable[[Array], Array]:
+    """The inverse of G's diagonal, or of a majorant of G where a known basis makes that cheap."""
+    G = subproblem.curvature
+    known = None if all(A.explicit for A, _ in G.parts) else diagonalise(G.parts)
+    if known is None or np.max(G.shift) > 10 * np.min(G.shift):
+        return lambda residual: residual / subproblem.metric
+    # The floor keeps rounding errors in the null space of A from being blown up.
+    shift = max(float(np.mean(G.shift)), 1e-10 * known.nu * float(np.max(known.values)))
+    inverse = known._replace(values=known.inverse_weights(shift))
+    return lambda residual: residual - inverse.apply(residual)

@@ -43,4 +43,6 @@ def newton_point(
         total[active] += narrow.apply(moved[active])
         return J.apply(total)
 
-    return g.prox(v + truncated_cg(product, rhs, lambda r: step * r, tolerance, limit, monitor), step)
+    enough = tolerance**2 * float(rhs @ (step * rhs))
+    delta = truncated_cg(product, rhs, lambda r: step * r, lambda r: r @ (step * r) <= enough, limit, monitor)
+    return g.prox(v + delta, step)

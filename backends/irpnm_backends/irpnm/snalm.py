@@ -14,7 +14,7 @@ import numpy as np
 from irpnm_atoms.arrays import EPS, Array, PerEntry, is_scalar, norm
 from irpnm_atoms.symmetric import Symmetric
 from irpnm_backends.certificate import units
-from irpnm_backends.irpnm.direct import GramCache, direct_cost, dual_direct
+from irpnm_backends.irpnm.direct import Factoriser
 from irpnm_backends.irpnm.krylov import DualStep, dual_cg
 from irpnm_backends.irpnm.stacked import Stacked
 from irpnm_backends.irpnm.subproblem import Candidate, Subproblem
@@ -22,6 +22,7 @@ from irpnm_backends.monitor import Monitor
 
 _NEWTON_STEPS = 25
 _CG_TOLERANCE = 0.1
+_FIRST_CG_LIMIT = 50  # it grows whenever it is reached, until a factorisation is cheaper
 
 
 class Dual(NamedTuple):
@@ -39,9 +40,9 @@ class SNALM:
     def __init__(self, max_iterations: int | None = None) -> None:
         self.max_iterations = max_iterations or 60
         self.sigma = 100.0
-        self.cg_limit = 50
+        self.cg_limit = _FIRST_CG_LIMIT
         self.products, self._limit = 0, math.inf
-        self._gram = GramCache()
+        self._factoriser = Factoriser()
 
     def solve(self, subproblem: Subproblem, monitor: Monitor, budget: float = math.inf) -> Candidate:
         point, metric = subproblem.point, subproblem.metric
@@ -51,6 +52,7 @@ class SNALM:
             v = x - point.gradient / system.shift
             y = g.prox(v, 1 / system.shift)
             return Candidate(y, point.gradient + system.shift * (y - x), system.shift * (v - y))
+        system = system.compressed(g)
         # y is a difference of numbers of the size σ·∇f, so a larger σ would drown the target in rounding.
         force = norm(point.gradient / np.sqrt(metric))
         largest = max(1.0, min(0.1 * subproblem.target / (EPS * force), 1e14)) if force else 1e14
@@ -70,7 +72,7 @@ class SNALM:
             subgradient = (dual.v - y) / step
             residual = subproblem.measure(y, gradient, subgradient)
             idle += 1
-            if residual < least and subproblem.change(y, system.split(image)) <= subproblem.slack:
+            if residual < least and subproblem.descends(y, gradient):
                 idle = 0 if residual < 0.99 * least else idle
                 best, least = Candidate(y, gradient, subgradient, residual), residual
             if least <= subproblem.target or (idle >= 5 and self.sigma == largest) or idle >= 20:
@@ -112,11 +114,10 @@ class SNALM:
     def _direction(
         self, system: Stacked, J: Symmetric, step: PerEntry, gap: Array, monitor: Monitor
     ) -> DualStep:
-        readable = system.A.explicit or system.A.entries <= 2**20
-        cost = direct_cost(system, int(J.support().sum()), J) if readable else math.inf
+        cost = self._factoriser.cost(system, J, thorough=self.cg_limit > _FIRST_CG_LIMIT)
         if cost <= self.cg_limit:
             self.products += 2 * math.ceil(cost)
-            return dual_direct(system, J, step, gap, self._gram)
+            return self._factoriser.dual(system, J, step, gap)
         direction = dual_cg(system.A, system.D, J, step, gap, _CG_TOLERANCE, self.cg_limit, monitor)
         self.products += 2 * direction.iterations
         if direction.iterations == self.cg_limit:

@@ -62,6 +62,12 @@ class Subproblem:
         square = d @ (self.curvature.shift * d) + sum(image @ D.apply(image) for (_, D), image in pairs)
         return float(point.gradient @ d + square / 2) + point.problem.at(y).g - point.g
 
+    def descends(self, y: Array, model_gradient: Array) -> bool:
+        """Whether Θ(y) ≤ Θ(x), up to rounding."""
+        point = self.point
+        quadratic = float((point.gradient + model_gradient) @ (y - point.x)) / 2
+        return quadratic + point.problem.at(y).g - point.g <= self.slack
+
     @cached_property
     def slack(self) -> float:
         """The size of the rounding errors in values of F and Θ."""

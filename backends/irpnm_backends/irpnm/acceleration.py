@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from irpnm_backends.canonical import Canonical, Point
-from irpnm_backends.certificate import Certificate, scaled_residual
+from irpnm_backends.certificate import scaled_residual
 from irpnm_backends.irpnm.hessian import exact_curvature
 from irpnm_backends.irpnm.line_search import between, objective
 from irpnm_backends.irpnm.semismooth import newton_point
@@ -34,11 +34,11 @@ class Accelerator:
         self._wait, self._patience = 0, 1  # steps until Newton is tried again, and after its next failure
 
     def __call__(
-        self, model: Subproblem, reached: Point, certificate: Certificate, shifted: bool
+        self, model: Subproblem, reached: Point, excess: float, shifted: bool
     ) -> tuple[Point, str | None]:
         """The next iterate and what produced it, after a step from `model.point` to `reached`."""
         previous, self._previous = self._previous, reached
-        contraction, self._excess = certificate.excess / self._excess, certificate.excess
+        contraction, self._excess = excess / self._excess, excess
         if previous is None:
             return reached, None
         if shifted and self.newton_is_cheap and (contraction > 0.01 or self._patience == 0):
@@ -47,7 +47,7 @@ class Accelerator:
                 self._previous = found
                 return found, "newton"
         # An extrapolated point may lack exact zeros, so none should be the last.
-        if (contraction > 0.3 or self._streak) and certificate.excess * min(contraction, 1.0) > 10:
+        if (contraction > 0.3 or self._streak) and excess * min(contraction, 1.0) > 10:
             found = self._extrapolate(model, previous, reached)
             self._streak = 0 if found is None else self._streak + 1
             if found is not None:

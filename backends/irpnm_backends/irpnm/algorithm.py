@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from irpnm_backends.canonical import Point
 from irpnm_backends.certificate import certify, units
-from irpnm_backends.irpnm.acceleration import Accelerator
-from irpnm_backends.irpnm.dual_estimate import DualEstimate
 from irpnm_backends.irpnm.hessian import Convexifier, part_images
 from irpnm_backends.irpnm.line_search import armijo, objective
-from irpnm_backends.irpnm.schedule import Adaptive, Published
+from irpnm_backends.irpnm.schedule import Adaptive, Published, Step
 from irpnm_backends.irpnm.subproblem import Candidate, InnerSolver, Subproblem
 from irpnm_backends.monitor import Monitor
 from irpnm_backends.stall import StallWatch
@@ -20,13 +18,8 @@ if TYPE_CHECKING:
 
 
 def minimise(point: Point, inner: InnerSolver, options: IRPNM, monitor: Monitor) -> None:
-    problem = point.problem
-    schedule = (
-        Adaptive(options, problem.quadratic and problem.convex) if options.tuned else Published(options)
-    )
+    rules = Adaptive(options, point.problem, monitor) if options.adaptive else Published(options)
     convexify, watch = Convexifier(options), StallWatch(patience=8)
-    accelerate = Accelerator(problem, monitor) if options.tuned else None
-    dual = DualEstimate(problem)
     details: dict[str, Any] = {}
     while True:
         # Step 1: stop if the residual is small.
@@ -37,36 +30,24 @@ def minimise(point: Point, inner: InnerSolver, options: IRPNM, monitor: Monitor)
         watch.check(point, certificate)
 
         # Step 2: minimise the model with G = Aᵀ(∇²ψ + shift)A + μI, inexactly.
-        metric, _, mu, target = schedule.setting(point, scales, certificate)
-        model = Subproblem(
-            point,
-            convexify(point, mu * metric, dual.hessians(point)),
-            metric,
-            target,
-            strict=options.rho == 0,
-        )
+        metric, _, mu, target = rules.setting(point, scales, certificate)
+        G = convexify(point, mu * metric, rules.hessians(point))
+        model = Subproblem(point, G, metric, target, strict=options.rho == 0)
         candidate = inner.solve(model, monitor)
-        y = problem.at(candidate.y)
-        achieved, predicted = _achieved(model, candidate), -model.change(y.x, part_images(point, y))
+        y = point.problem.at(candidate.y)
+        achieved, predicted = _achieved(model, candidate), -model.change(y, part_images(point, y))
 
         # Step 3: the direction. A short one is no proof of convergence, so it does not stop the method.
         d = y.x - point.x
 
         # Step 4: search along it, and go on from the better of that point and y.
-        decrease = options.sigma * mu * float(d @ (metric * d))
-        if options.tuned:
-            decrease = max(decrease, options.sigma * predicted)
-        step, trial = armijo(point, y, decrease, options.beta, model.slack)
-        following = y if objective(y) < trial.fun else trial
+        decrease = rules.sufficient_decrease(mu * float(d @ (metric * d)), predicted)
+        length, trial = armijo(point, y, decrease, options.beta, model.slack)
+        reached = y if objective(y) < trial.fun else trial
+        point, extra = rules.conclude(Step(model, y, length, reached, predicted, achieved, convexify.shifted))
 
-        agreement = (point.fun - following.fun) / predicted if predicted > model.slack else 1.0
-        dual.learn(point, y, step)
-        schedule.learn(step, agreement, achieved)
-        details = {"step": step, "mu": mu, "inner": inner.name}
+        details = {"step": length, "mu": mu, "inner": inner.name, "acceleration": extra}
         details |= {"inner_residual": achieved, "inner_target": target, "model_decrease": predicted}
-        if accelerate is not None:
-            following, details["acceleration"] = accelerate(model, following, certificate, convexify.shifted)
-        point = following
 
 
 def _achieved(model: Subproblem, candidate: Candidate) -> float:

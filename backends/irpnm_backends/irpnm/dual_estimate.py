@@ -14,10 +14,6 @@ from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 from irpnm_backends.canonical import Canonical, Point
 
-UP = 4
-DOWN = 4
-F0 = 1e-2
-
 
 class DualEstimate:
     def __init__(self, problem: Canonical) -> None:
@@ -25,7 +21,7 @@ class DualEstimate:
         self._bounds = {number: found for number, found in bounds.items() if found is not None}
         self._slopes: dict[int, PerEntry] = dict.fromkeys(self._bounds, 0.0)
         self._used: dict[int, Array] = {}
-        self._floor = F0  # the least share that is added, which grows while steps are cut short
+        self._floor = 0.01  # the least share that is added
 
     def hessians(self, point: Point) -> list[Symmetric]:
         """Between ∇²ψ and the curvature of reweighted least squares, entry by entry."""
@@ -39,7 +35,8 @@ class DualEstimate:
         return hessians
 
     def learn(self, point: Point, y: Point, step: float) -> None:
-        self._floor = self._floor / DOWN if step == 1 else min(max(self._floor, 1e-6) * UP, 1.0)
+        if step == 1:
+            self._floor /= 4
         for number, (low, high) in self._bounds.items():
             change = self._used[number] * (y.arguments[number] - point.arguments[number])
             self._slopes[number] = np.clip(point.slopes[number] + change, low, high)

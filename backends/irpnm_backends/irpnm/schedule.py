@@ -1,17 +1,24 @@
-"""How much each step is regularised, and how accurately its subproblem is solved."""
+"""The rules that fill in Algorithm 1: μ, the accuracy of each subproblem, and the next iterate."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from irpnm_atoms.arrays import PerEntry
-from irpnm_backends.canonical import Point
+from irpnm_atoms.symmetric import Symmetric
+from irpnm_backends.canonical import Canonical, Point
 from irpnm_backends.certificate import Certificate, Units, scaled_residual
+from irpnm_backends.irpnm.acceleration import Accelerator
+from irpnm_backends.irpnm.dual_estimate import DualEstimate
+from irpnm_backends.irpnm.subproblem import Subproblem
+from irpnm_backends.monitor import Monitor
 
 if TYPE_CHECKING:
     from irpnm_backends.options import IRPNM
 
 _SMALLEST_MU = 1e-14
+_SMALLEST_A2, _FIRST_A2, _LARGEST_A2 = 1e-12, 1e-6, 1e12
 
 
 class Setting(NamedTuple):
@@ -23,21 +30,41 @@ class Setting(NamedTuple):
     target: float
 
 
+class Step(NamedTuple):
+    """A finished step. y lowered the model by `predicted`, with the residual `achieved`."""
+
+    model: Subproblem
+    y: Point
+    length: float
+    reached: Point
+    predicted: float
+    achieved: float
+    shifted: bool
+
+
 class Published:
     """μ = a₂·r^ϱ and the target η·min(r, r^(1+τ)), in the user's units."""
 
     def __init__(self, options: IRPNM) -> None:
-        self.options, self.a2 = options, options.a2
-        self.tau = options.rho if options.tau is None else options.tau
+        self.options, self.a2 = options, options.a2 or 0.0
+        self.tau = (options.tau or options.rho) if options.rho else 0.0
 
     def setting(self, point: Point, scales: Units, certificate: Certificate) -> Setting:
         options, r = self.options, point.residual
         self.a2 = self.a2 or min(options.sigma, 1e-2 / max(1.0, r))
-        forcing = options.eta * (min(1.0, r) ** self.tau if options.rho else 1.0)
-        return Setting(1.0, r, self.a2 * r**options.rho, forcing * r)
+        mu = self.a2 * r**options.rho or _SMALLEST_MU
+        return Setting(1.0, r, mu, options.eta * r * min(1.0, r) ** self.tau)
 
-    def learn(self, step: float, agreement: float, inner_residual: float) -> None:
-        """Take note of a step's length, and of the ratio of F's decrease to the model's."""
+    def hessians(self, point: Point) -> Sequence[Symmetric]:
+        return point.hessians
+
+    def sufficient_decrease(self, regularisation: float, predicted: float) -> float:
+        """What a full step must gain, given μ‖d‖² and the model's decrease."""
+        return self.options.sigma * regularisation
+
+    def conclude(self, step: Step) -> tuple[Point, str | None]:
+        """The next iterate, and the name of the extra step that led to it, if there was one."""
+        return step.reached, None
 
 
 class Adaptive(Published):
@@ -47,34 +74,42 @@ class Adaptive(Published):
     that the previous model turned out to have (the first choice of Eisenstat and Walker).
     """
 
-    def __init__(self, options: IRPNM, exact_model: bool) -> None:
+    def __init__(self, options: IRPNM, problem: Canonical, monitor: Monitor) -> None:
         super().__init__(options)
-        self.factor = options.a2 or (1e-12 if exact_model else 1e-6)
-        self.exact_model = exact_model
-        self.reference = 0.0
-        self.previous: Setting | None = None
-        self.predicted = 0.0
+        self._exact_model = problem.quadratic and all(term.function.convex for term in problem.smooth)
+        self.a2 = self.a2 or (_SMALLEST_A2 if self._exact_model else _FIRST_A2)
+        self._dual, self._accelerate = DualEstimate(problem), Accelerator(problem, monitor)
+        self._reference = self._previous = self._expected = self._excess = 0.0
 
     def setting(self, point: Point, scales: Units, certificate: Certificate) -> Setting:
         options, r = self.options, scaled_residual(point, scales.metric)
-        self.reference = self.reference or max(scales.force, r)
-        relative = min(1.0, r / self.reference) if r else 0.0
-        forcing = options.eta * (relative**self.tau if options.rho else 1.0)
-        if self.exact_model and options.rho:
+        self._reference = self._reference or max(scales.force, r)
+        relative = min(1.0, r / self._reference) if r else 0.0
+        forcing = options.eta * relative**self.tau
+        if self._exact_model and options.rho:
             forcing *= 1e-3
-        elif self.previous is not None and self.previous.residual:
-            error = abs(r - self.predicted) / self.previous.residual
-            forcing = max(forcing, min(options.eta, 0.5 * error))
-        forcing = max(forcing, min(options.eta, 0.5 / certificate.excess))
-        mu = max(self.factor * relative**options.rho, _SMALLEST_MU)
-        self.previous = Setting(scales.metric, r, mu, forcing * r)
-        return self.previous
+        elif self._previous:
+            forcing = max(forcing, 0.5 * abs(r - self._expected) / self._previous)
+        forcing = min(max(forcing, 0.6 / certificate.excess), options.eta)
+        self._previous, self._excess = r, certificate.excess
+        return Setting(scales.metric, r, max(self.a2 * relative**options.rho, _SMALLEST_MU), forcing * r)
 
-    def learn(self, step: float, agreement: float, inner_residual: float) -> None:
-        self.predicted = inner_residual
-        if self.options.a2 is not None:
-            return
-        if step < 1:
-            self.factor = min(self.factor * max(4.0, min(0.5 / step, 1e4)), 1e12)
-        elif agreement > 0.75:
-            self.factor = max(self.factor / 10, 1e-12)
+    def hessians(self, point: Point) -> Sequence[Symmetric]:
+        return self._dual.hessians(point)
+
+    def sufficient_decrease(self, regularisation: float, predicted: float) -> float:
+        # With so small a μ, the paper's test alone would accept a step that gains next to nothing.
+        return self.options.sigma * max(regularisation, predicted)
+
+    def conclude(self, step: Step) -> tuple[Point, str | None]:
+        start = step.model.point
+        self._expected = step.achieved
+        self._dual.learn(start, step.y, step.length)
+        if self.options.a2 is None and step.length < 1:
+            self.a2 = min(self.a2 * max(4.0, 0.5 / max(step.length, 5e-5)), _LARGEST_A2)
+        elif (
+            self.options.a2 is None
+            and start.fun - step.reached.fun > 0.75 * step.predicted - step.model.slack
+        ):
+            self.a2 = max(self.a2 / 10, _SMALLEST_A2)
+        return self._accelerate(step.model, step.reached, self._excess, step.shifted)

@@ -55,12 +55,12 @@ class Subproblem:
             return norm((model_gradient + subgradient) / np.sqrt(self.metric))
         return self.residual(y, model_gradient)
 
-    def change(self, y: Array, images: Sequence[Array]) -> float:
+    def change(self, y: Point, images: Sequence[Array]) -> float:
         """Θ(y) − Θ(x), given Aⱼ(y − x) for each part of G."""
-        point, d = self.point, y - self.point.x
+        point, d = self.point, y.x - self.point.x
         pairs = zip(self.curvature.parts, images, strict=True)
         square = d @ (self.curvature.shift * d) + sum(image @ D.apply(image) for (_, D), image in pairs)
-        return float(point.gradient @ d + square / 2) + point.problem.at(y).g - point.g
+        return float(point.gradient @ d + square / 2) + y.g - point.g
 
     def descends(self, y: Array, model_gradient: Array) -> bool:
         """Whether Θ(y) ≤ Θ(x), up to rounding."""

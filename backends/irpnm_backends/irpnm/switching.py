@@ -11,6 +11,7 @@ from irpnm_backends.monitor import Monitor
 _STINT = 1500  # products after which a solver is judged
 _OUTER_STEP = 10  # what the rest of a step costs, in products
 _GOOD_RATE = math.log(2) / _STINT
+_GOOD_STEP = 0.025  # the least fall of log(residual) per step that ends within the default max_iter
 _ROUNDS = 3
 
 
@@ -24,6 +25,7 @@ class Budgeted(Protocol):
 
 class Mark(NamedTuple):
     work: int
+    steps: int
     fun: float
     residual: float
 
@@ -60,11 +62,14 @@ class Switching:
         if self._marks and work < self._marks[-1].work + _STINT:
             return
         point = subproblem.point
-        self._marks.append(now := Mark(work, point.fun, subproblem.residual(point.x, point.gradient)))
+        self._marks.append(
+            now := Mark(work, self._steps, point.fun, subproblem.residual(point.x, point.gradient))
+        )
         if len(self._marks) == 1:
             return
         start, before = self._marks[0], self._marks[-2]
         rate = math.log(before.residual / now.residual) if before.residual and now.residual else 0.0
+        rate -= _GOOD_STEP * (now.steps - before.steps)
         rate /= now.work - before.work
         # Far from a solution the residual says little, and the objective shows the progress.
         descending = len(self._marks) > 2 and before.fun - now.fun > 0.1 * (start.fun - now.fun)

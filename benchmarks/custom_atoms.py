@@ -1,4 +1,4 @@
-"""Atoms from formulas against the same atoms written by hand: python -m benchmarks.custom_atoms [--size N]."""
+"""Atoms from formulas against the same atoms written by hand: python -m benchmarks.custom_atoms."""
 
 from __future__ import annotations
 

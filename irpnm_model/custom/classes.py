@@ -25,7 +25,9 @@ class _UserAtom:
         for method in "value", needed:
             if getattr(type(self), method) is getattr(base, method):
                 raise ModelError(f"{name} must define value and {needed}, but it has no {method}.")
-        parameters = {key: held for key, held in vars(self).items() if isinstance(held, Expression)}
+        parameters: dict[str, Any] = {
+            key: held for key, held in vars(self).items() if isinstance(held, Expression)
+        }
         return atom(name, _Kind(self, parameters), expression, **parameters)
 
 

@@ -115,10 +115,9 @@ def _read(function: Callable[..., Any]) -> tuple[inspect.Signature, Any]:
             f"the formula must be a function, such as lambda u: abs(u)**1.5, but it is {function!r}."
         )
     bare = isinstance(function, sympy.FunctionClass) or function is abs
-    entry, *others = list(inspect.signature((lambda u: u) if bare else function).parameters.values()) or [
-        None
-    ]
-    if entry is None or any(p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in (entry, *others)):
+    arguments = list(inspect.signature((lambda u: u) if bare else function).parameters.values())
+    others = arguments[1:]
+    if not arguments or any(p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in arguments):
         raise ModelError(
             "the formula must name its arguments: an entry of the expression, then the constants."
         )

@@ -91,7 +91,7 @@ def read_groups(shape: Shape, groups: Any) -> tuple[Partition, Array | None]:
         raise ModelError(
             f"groups must be a group size, a label per entry or a list of index lists, but it is {groups!r}."
         )
-    if getattr(groups, "shape", None) != shape or groups.dtype == object:
+    if getattr(groups, "shape", None) != shape or np.asarray(groups).dtype == object:
         groups = list(groups)
         if groups and all(np.iterable(group) and not isinstance(group, str) for group in groups):
             lists = [_index_list(number, group, size) for number, group in enumerate(groups)]

@@ -13,7 +13,11 @@ from irpnm_atoms.smooth.base import EntrywiseSmooth
 @dataclass(frozen=True, eq=False)
 class LogBarrier(EntrywiseSmooth):
     formulas = Formulas(
-        "−Σ log u", r"-\sum_i \log u_i", gradient="−1/u", hessian="1/u²", conjugate="−Σ 1 + log(−y) on y < 0"
+        "−Σ log u",
+        r"-\sum_i \log u_i",
+        gradient="−1/u",
+        hessian="1/u²",
+        conjugate="−Σ (1 + log(−y)) on y < 0",
     )
     convex = True
     domain = (0.0, math.inf)

@@ -164,7 +164,8 @@ def switches(formula: Expr) -> set[Expr]:
 
 def branches(e: Expr) -> set[Expr]:
     """Formulas of one piece each, one of which equals e at any point."""
-    done, waiting = set(), [e]
+    done: set[Expr] = set()
+    waiting = [e]
     while waiting:
         if len(done) + len(waiting) > _MAX_BRANCHES:
             return {e}
@@ -185,7 +186,7 @@ def branches(e: Expr) -> set[Expr]:
 
 def zeros(switch: Expr) -> set[Expr] | None:
     """Formulas in the constants among which are all zeros of the switch; None if it is no quadratic."""
-    roots = set()
+    roots: set[Expr] = set()
     for form in branches(switch):
         form = form if form.is_polynomial(U) else sympy.together(form).as_numer_denom()[0]
         if _degree(form) > 2:

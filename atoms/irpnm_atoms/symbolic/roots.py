@@ -30,7 +30,8 @@ def rising_root(
     The function has the value `base` at the finite end `anchor`. Newton's method runs on the logarithms
     of the distances from there, in which powers are straight lines. Bisection guards it.
     """
-    result, index = np.empty_like(target), slice(None)
+    result = np.empty_like(target)
+    index: Index = slice(None)
     x, rise, entries = start, target - base, np.arange(target.size)
     low, high = (np.full_like(target, end) for end in ends)
     for iteration in range(100):

@@ -15,7 +15,7 @@ from irpnm_backends.certificate import scaled_residual, units
 from irpnm_backends.comparison.steps import Recorder, backtrack, first_step
 from irpnm_backends.irpnm.hessian import Convexifier
 from irpnm_backends.irpnm.line_search import armijo
-from irpnm_backends.irpnm.semismooth import newton_point
+from irpnm_backends.irpnm.semismooth import NewtonSystem
 from irpnm_backends.irpnm.subproblem import Subproblem
 from irpnm_backends.monitor import Monitor
 from irpnm_backends.options import GIPN, IRPNM
@@ -79,7 +79,7 @@ def _semismooth_newton(model: Subproblem, monitor: Monitor) -> Iterates:
     y, gradient, step = model.point.x, model.point.gradient, 1 / float(np.max(model.metric))
     while True:
         y, gradient, step = _descend(model, y, gradient, step)
-        d = newton_point(g, y, gradient, G, step, 1e-2, 50, monitor) - y
+        d = NewtonSystem(g, y, gradient, step).solve(G, 1e-2, 50, monitor) - y
         change, penalty = G.apply(d), model.point.problem.at(y).g
         for length in 0.5 ** np.arange(10):
             rise = length * (gradient + length / 2 * change) @ d + model.point.problem.at(y + length * d).g

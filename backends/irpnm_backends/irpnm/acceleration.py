@@ -10,39 +10,46 @@ import math
 
 import numpy as np
 
+from irpnm_atoms.arrays import Array
 from irpnm_backends.canonical import Canonical, Point
 from irpnm_backends.certificate import scaled_residual
+from irpnm_backends.irpnm.diagonalised import structure
 from irpnm_backends.irpnm.hessian import exact_curvature
 from irpnm_backends.irpnm.line_search import between, objective
-from irpnm_backends.irpnm.semismooth import newton_point
-from irpnm_backends.irpnm.subproblem import Subproblem
+from irpnm_backends.irpnm.semismooth import NewtonSystem
+from irpnm_backends.irpnm.subproblem import Step, Subproblem
 from irpnm_backends.monitor import Monitor
 
-_SMALL = 4096  # up to this size, conjugate gradients are cheap on any map
-_CG_ITERATIONS = 100
+_SMALL = 1000  # up to this size, conjugate gradients are cheap on any map
+_CG_ITERATIONS = 200
+_SETTLED = 0.03  # the share of the active set that may still change before a costly Newton step
 
 
 class Accelerator:
-    def __init__(self, problem: Canonical, monitor: Monitor) -> None:
+    def __init__(self, problem: Canonical, single_precision: bool, monitor: Monitor) -> None:
         self.monitor = monitor
         operators = [term.operator for term in problem.smooth]
-        stored = problem.size <= _SMALL or all(operator.explicit for operator in operators)
-        self.newton_is_cheap = stored and not any(operator.remote for operator in operators)
+        self._cheap = problem.size <= _SMALL or all(operator.explicit for operator in operators)
+        # A blur is too ill-conditioned for plain conjugate gradients, and remote products are too slow.
+        self._newton_pays = not any(operator.remote for operator in operators) and (
+            self._cheap or structure(problem) != "spectrum"
+        )
+        self._single = single_precision and not self._cheap
         self._previous: Point | None = None
+        self._support: Array | None = None
         self._excess = math.inf
         self._streak = 0  # extrapolations in a row
         self._wait, self._patience = 0, 1  # steps until Newton is tried again, and after its next failure
 
-    def __call__(
-        self, model: Subproblem, reached: Point, excess: float, shifted: bool
-    ) -> tuple[Point, str | None]:
-        """The next iterate and what produced it, after a step from `model.point` to `reached`."""
+    def __call__(self, step: Step, excess: float, residual: float) -> tuple[Point, str | None]:
+        """The next iterate and what produced it. `excess` and `residual` are those of the step's start."""
+        model, reached = step.model, step.reached
         previous, self._previous = self._previous, reached
         contraction, self._excess = excess / self._excess, excess
         if previous is None:
             return reached, None
-        if shifted and self.newton_is_cheap and (contraction > 0.01 or self._patience == 0):
-            found = self._newton(model, reached)
+        if step.shifted and self._newton_pays:
+            found = self._newton(step, residual / excess)
             if found is not None:
                 self._previous = found
                 return found, "newton"
@@ -56,30 +63,36 @@ class Accelerator:
 
     def _extrapolate(self, model: Subproblem, previous: Point, reached: Point) -> Point | None:
         """Nesterov's step from the last two results of the line search."""
-        trial = between(previous, reached, 1 + (self._streak + 1) / (self._streak + 3))
-        g, decrease = trial.problem.g, model.point.fun - reached.fun
+        g, decrease = reached.problem.g, model.point.fun - reached.fun
         if decrease <= model.slack:
             return None
+        trial = between(previous, reached, 1 + (self._streak + 1) / (self._streak + 3))
         if not g.full_domain:
             trial = trial.problem.at(g.project(trial.x))
         return trial if objective(trial) <= model.point.fun - decrease / 2 else None
 
-    def _newton(self, model: Subproblem, reached: Point) -> Point | None:
-        """A step on the active set with the true Hessian, negative curvature included."""
+    def _newton(self, step: Step, enough: float) -> Point | None:
+        """A step on the active set with the true Hessian, where the model's error is what slows the method."""
         if self._wait:
             self._wait -= 1
             return None
-        problem, metric = reached.problem, model.metric
-        H = exact_curvature(reached)
+        reached, metric, slack = step.reached, step.model.metric, step.model.slack
+        residual = scaled_residual(reached, metric)
+        if not residual > enough:
+            return None
+        system = NewtonSystem(reached.problem.g, reached.x, reached.gradient, 1 / metric)
+        before, self._support = self._support, system.support
+        settled = before is not None and (before != system.support).sum() <= _SETTLED * before.sum()
+        held_back = residual > 1.5 * step.achieved or self._patience == 0
+        if not (held_back and (settled or self._cheap)):
+            return None
+        tolerance = max(1e-4 if self._cheap else 0.03, 0.5 * enough / residual)
         with np.errstate(all="ignore"):
-            x = newton_point(
-                problem.g, reached.x, reached.gradient, H, 1 / metric, 1e-4, _CG_ITERATIONS, self.monitor
-            )
-        trial = problem.at(x) if np.isfinite(x).all() else reached
+            x = system.solve(exact_curvature(reached), tolerance, _CG_ITERATIONS, self.monitor, self._single)
+        trial = reached.problem.at(x) if np.isfinite(x).all() else reached
         gain = reached.fun - objective(trial)
         # Near a solution the objective is too coarse to judge by.
-        tied = abs(gain) <= model.slack and scaled_residual(trial, metric) < scaled_residual(reached, metric)
-        if gain > model.slack or tied:
+        if gain > slack or (gain >= -slack and scaled_residual(trial, metric) < residual):
             self._patience = 0
             return trial
         self._wait, self._patience = self._patience, min(2 * self._patience + 1, 8)

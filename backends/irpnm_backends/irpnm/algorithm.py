@@ -8,8 +8,8 @@ from irpnm_backends.canonical import Point
 from irpnm_backends.certificate import certify, units
 from irpnm_backends.irpnm.hessian import Convexifier, part_images
 from irpnm_backends.irpnm.line_search import armijo, objective
-from irpnm_backends.irpnm.schedule import Adaptive, Published, Step
-from irpnm_backends.irpnm.subproblem import Candidate, InnerSolver, Subproblem
+from irpnm_backends.irpnm.schedule import Adaptive, Published
+from irpnm_backends.irpnm.subproblem import Candidate, InnerSolver, Step, Subproblem
 from irpnm_backends.monitor import Monitor
 from irpnm_backends.stall import StallWatch
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import EPS, Array, Explicit, PerEntry, dense, per_entry
@@ -99,11 +98,13 @@ def _active_block(J: Symmetric) -> tuple[Array, Explicit]:
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:
     """Cholesky after equilibration, with a growing ridge where rounding has made the matrix singular."""
+    from scipy.linalg.lapack import dposv
+
     scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
     matrix = matrix * scale * scale[:, None]
     ridge = EPS * rhs.size
     while ridge < 1e3:
-        _, solution, failed = scipy.linalg.lapack.dposv(matrix, scale * rhs)
+        _, solution, failed = dposv(matrix, scale * rhs)
         if not failed:
             return scale * solution
         matrix.flat[:: rhs.size + 1] += ridge
@@ -113,7 +114,9 @@ def solve_definite(matrix: Array, rhs: Array) -> Array:
 
 def _solve_general(matrix: Array, rhs: Array) -> Array:
     """(I + matrix)⁻¹·rhs for a product of two semidefinite matrices."""
-    *_, solution, failed = scipy.linalg.lapack.dgesv(matrix + np.eye(rhs.size), rhs)
+    from scipy.linalg.lapack import dgesv
+
+    *_, solution, failed = dgesv(matrix + np.eye(rhs.size), rhs)
     return rhs if failed else solution
 
 

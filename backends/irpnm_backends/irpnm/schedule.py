@@ -11,7 +11,7 @@ from irpnm_backends.canonical import Canonical, Point
 from irpnm_backends.certificate import Certificate, Units, scaled_residual
 from irpnm_backends.irpnm.acceleration import Accelerator
 from irpnm_backends.irpnm.dual_estimate import DualEstimate
-from irpnm_backends.irpnm.subproblem import Subproblem
+from irpnm_backends.irpnm.subproblem import Step
 from irpnm_backends.monitor import Monitor
 
 if TYPE_CHECKING:
@@ -28,18 +28,6 @@ class Setting(NamedTuple):
     residual: float
     mu: float
     target: float
-
-
-class Step(NamedTuple):
-    """A finished step. y lowered the model by `predicted`, with the residual `achieved`."""
-
-    model: Subproblem
-    y: Point
-    length: float
-    reached: Point
-    predicted: float
-    achieved: float
-    shifted: bool
 
 
 class Published:
@@ -78,7 +66,10 @@ class Adaptive(Published):
         super().__init__(options)
         self._exact_model = problem.quadratic and all(term.function.convex for term in problem.smooth)
         self.a2 = self.a2 or (_SMALLEST_A2 if self._exact_model else _FIRST_A2)
-        self._dual, self._accelerate = DualEstimate(problem), Accelerator(problem, monitor)
+        self._dual, self._accelerate = (
+            DualEstimate(problem),
+            Accelerator(problem, options.single_precision, monitor),
+        )
         self._reference = self._previous = self._expected = self._excess = 0.0
 
     def setting(self, point: Point, scales: Units, certificate: Certificate) -> Setting:
@@ -112,4 +103,4 @@ class Adaptive(Published):
             and start.fun - step.reached.fun > 0.75 * step.predicted - step.model.slack
         ):
             self.a2 = max(self.a2 / 10, _SMALLEST_A2)
-        return self._accelerate(step.model, step.reached, self._excess, step.shifted)
+        return self._accelerate(step, self._excess, self._previous)

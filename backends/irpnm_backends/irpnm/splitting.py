@@ -14,14 +14,13 @@ import numpy as np
 from irpnm_atoms.arrays import EPS, Array, PerEntry, is_scalar, norm
 from irpnm_atoms.maps.composite import Product
 from irpnm_backends.irpnm.diagonalised import Diagonalised, diagonalise
+from irpnm_backends.irpnm.precision import SINGLE_ERROR, fits_single
 from irpnm_backends.irpnm.stacked import floor_on_groups
 from irpnm_backends.irpnm.subproblem import Candidate, Subproblem
 from irpnm_backends.monitor import Monitor
 
 _RELAXATION = 1.95
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 10, 30
-_SINGLE_ERROR = 1e-6  # the relative error of a product in float32
-_SINGLE_RANGE = 1e12  # sizes up to this, and down to its inverse, stay clear of overflow and underflow
 
 
 class Pair(NamedTuple):
@@ -48,18 +47,18 @@ class Model:
             curvature = curvature._replace(Q=Product(curvature.Q, self.W.T))
         self.curvature = curvature
         self.largest = curvature.nu * float(np.max(curvature.values)) + float(np.max(self.shift))
-        self._single = single_precision and curvature.Q.single_precision and _moderate(curvature.nu)
+        self._single = single_precision and curvature.Q.single_precision and fits_single(curvature.nu)
 
     def precision(self, size: float) -> type:
         """The cheapest type for a vector of this norm."""
-        return np.float32 if self._single and _moderate(size) else np.float64
+        return np.float32 if self._single and fits_single(size) else np.float64
 
     def judge(self, pair: Pair) -> tuple[float, bool]:
         """The residual, and whether both inexactness criteria hold."""
         (y, s), subproblem = pair, self.subproblem
         d, step = y - self.x, 1 / subproblem.metric
         Q, _, values = self.curvature
-        error = _SINGLE_ERROR * self.largest * norm(d) * math.sqrt(np.max(step))
+        error = SINGLE_ERROR * self.largest * norm(d) * math.sqrt(np.max(step))
         dtype = self.precision(norm(d)) if error < 0.01 * subproblem.target else np.float64
         image = np.asarray(values / self.largest, dtype) * Q.apply(d.astype(dtype, copy=False))
         product = np.multiply(Q.adjoint(image), self.largest, dtype=float) + self.shift * d
@@ -71,10 +70,6 @@ class Model:
         penalty = 0.0 if self.g.indicator else self.g.value(y)
         change = self.gradient @ d + product @ d / 2 + penalty - subproblem.point.g
         return residual, bool(change <= subproblem.slack)
-
-
-def _moderate(size: float) -> bool:
-    return 1 / _SINGLE_RANGE < size < _SINGLE_RANGE
 
 
 class Window:
@@ -104,7 +99,7 @@ class Window:
     def _subtract_image(self, e: Array, total: Array) -> None:
         Q = self.model.curvature.Q
         total -= Q.adjoint(self._weights * Q.apply(e))
-        if self._own < 1 - (_SINGLE_ERROR if e.dtype == np.float32 else 0.0):
+        if self._own < 1 - (SINGLE_ERROR if e.dtype == np.float32 else 0.0):
             total -= (1 - self._own) * e
 
     def _prox(self, offset: Array) -> Array:
@@ -144,6 +139,7 @@ class Splitting:
         self.max_iterations, self.single_precision = max_iterations or 5000, single_precision
         self.step = 0.0
         self.products = 0
+        self._achieved = 0.0
         self._iterations, self._windows, self._window_end = 0, 0, _SHORTEST_WINDOW
         self._pair: Pair | None = None
         self._anchor: Pair | None = None  # the pair at the latest change of the step
@@ -153,22 +149,28 @@ class Splitting:
         curvature = diagonalise(subproblem.curvature.parts)
         assert curvature is not None
         model = Model(subproblem, curvature, self.single_precision)
-        pair, residual = self._pair or self._begin(model), None
+        pair, residual = self._resume(model), None
         last = self._iterations + math.ceil(min(self.max_iterations, budget / 2))
         while residual is None:
             window = Window(model, pair, self.step)
             pair, residual = self._run(window, last, monitor)
             if self._iterations == self._window_end:
                 self._rebalance(model, pair)
-        self._pair = pair
+        self._pair, self._achieved = pair, residual
         return Candidate(pair.y if model.W is None else model.W.adjoint(pair.y), residual=residual)
 
-    def _begin(self, model: Model) -> Pair:
-        step = 1 / model.largest
-        v = model.x - step * model.gradient
-        y = model.g.prox(v, step)
-        s = (v - y) / step
-        self.step = min(max(3 * norm(y) / (norm(s) or math.inf), 10 * step), 1e12 * step)
+    def _resume(self, model: Model) -> Pair:
+        """The last pair, unless there is none or a step from elsewhere has left it far behind."""
+        subproblem, behind = model.subproblem, 0.3 * self._achieved
+        point = subproblem.point
+        overtaken = subproblem.target < behind and subproblem.residual(point.x, point.gradient) < behind
+        if self._pair is not None and not overtaken:
+            return self._pair
+        short = 1 / model.largest
+        v = model.x - short * model.gradient
+        y = model.g.prox(v, short)
+        s, self._anchor = (v - y) / short, None
+        self.step = self.step or min(max(3 * norm(y) / (norm(s) or math.inf), 10 * short), 1e12 * short)
         return Pair(y, s)
 
     def _run(self, window: Window, last: int, monitor: Monitor) -> tuple[Pair, float | None]:

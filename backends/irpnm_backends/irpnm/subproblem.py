@@ -91,6 +91,18 @@ class Candidate(NamedTuple):
     residual: float | None = None  # a bound on `Subproblem.measure`
 
 
+class Step(NamedTuple):
+    """A finished step. y lowered the model by `predicted`, with the residual `achieved`."""
+
+    model: Subproblem
+    y: Point
+    length: float
+    reached: Point
+    predicted: float
+    achieved: float
+    shifted: bool
+
+
 class InnerSolver(Protocol):
     """Lives for one solve, so it may carry warm starts from step to step."""
 

@@ -9,9 +9,13 @@ import numpy as np
 from irpnm_atoms.arrays import EPS, Array, PerEntry, collapse, is_scalar, norm, per_entry
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_backends.canonical import Point
+from irpnm_backends.canonical import Canonical, Point
 
 RELATIVE_TOLERANCE = 1e-9
+_ITERATIVE_TOLERANCE = (
+    1e-7  # for large matrix-free models, where each further digit costs as much as the last
+)
+_LARGE = 4096
 STALLED_ALLOWANCE = 1e3  # how much of the default tolerance is waived once rounding stops all progress
 _ROUNDING = 16 * EPS
 
@@ -42,6 +46,11 @@ class Units(NamedTuple):
 
 
 def units(point: Point) -> Units:
+    return _scales(point)[0]
+
+
+def _scales(point: Point) -> tuple[Units, Array]:
+    """The units, and the Hessian's diagonal before it was averaged over the groups of g."""
     problem = point.problem
     diagonal = np.zeros(problem.size)
     force = magnitude = 0.0
@@ -59,7 +68,7 @@ def units(point: Point) -> Units:
     if problem.linear is not None:
         force += float(problem.linear @ (problem.linear / metric))
     magnitude += float(point.x @ (metric * point.x))
-    return Units(metric, force**0.5, _ROUNDING * (magnitude + force) ** 0.5)
+    return Units(metric, force**0.5, _ROUNDING * (magnitude + force) ** 0.5), diagonal
 
 
 def _curvature_of_slopes(point: Point, flat: Array) -> float:
@@ -106,5 +115,31 @@ def certify(point: Point, tol: float | None, scales: Units | None = None) -> Cer
     if tol is not None:
         return Certificate(point.residual, point.residual / tol)
     metric, force, noise = scales or units(point)
-    measure, allowed = scaled_residual(point, metric), RELATIVE_TOLERANCE * force + noise
-    return Certificate(point.residual, 0.0 if measure == 0 else measure / allowed if allowed else np.inf)
+    wanted = relative_tolerance(point.problem) * force
+    excess = _ratio(scaled_residual(point, metric), wanted + noise)
+    if excess <= STALLED_ALLOWANCE and not point.problem.g.separable:
+        excess = max(excess, _excess_of_small_columns(point, wanted))
+    return Certificate(point.residual, excess)
+
+
+def relative_tolerance(problem: Canonical) -> float:
+    iterative = problem.size >= _LARGE and not all(term.operator.explicit for term in problem.smooth)
+    return _ITERATIVE_TOLERANCE if iterative else RELATIVE_TOLERANCE
+
+
+def _ratio(measure: float, allowed: float) -> float:
+    return 0.0 if measure == 0 else measure / allowed if allowed else np.inf
+
+
+def _excess_of_small_columns(point: Point, wanted: float) -> float:
+    """A step shared by a group hides its small columns, so test again with the step that suits them."""
+    (metric, _, _), diagonal = _scales(point)
+    diagonal = np.where(diagonal > 0, diagonal, metric)
+    if np.max(metric / diagonal) < 100:
+        return 0.0
+    g = point.problem.g
+    step = valid_metric(1 / diagonal, g)
+    stationarity = (point.x - g.prox(point.x - step * point.gradient, step)) / step
+    root = np.sqrt(diagonal)
+    noise = _ROUNDING * (norm(root * point.x) + norm(point.x / step / root) + norm(point.gradient / root))
+    return _ratio(norm(stationarity / root), wanted + noise)

@@ -89,14 +89,28 @@ class Operator(ABC):
         return columns.T @ scale_rows(columns, weights)
 
     def gram_diagonal(self, weights: PerEntry) -> Array:
-        """The diagonal of Aᵀ diag(weights) A for weights ≥ 0; only its mean for a large matrix-free map."""
+        """The diagonal of Aᵀ diag(weights) A for weights ≥ 0; an estimate for a large matrix-free map."""
         if self.explicit or self.entries <= 2**16:
             return squared_column_norms(self.matrix(), weights)
-        return np.full(self.shape[1], self._mean_squared_column * float(np.mean(weights)))
+        return np.full(self.shape[1], self._squared_columns * float(np.mean(weights)))
 
     @cached_property
-    def _mean_squared_column(self) -> float:
-        return norm(self.apply(np.sign(probe(self.shape[1])))) ** 2 / self.shape[1]
+    def _squared_columns(self) -> PerEntry:
+        """One number, unless the columns differ by far more than the noise of the estimate."""
+        if self.spectrum is not None:
+            return float(self.spectrum.values.mean())
+        if self.row_gram is not None:
+            return self.row_gram * self.shape[0] / self.shape[1]
+
+        def estimate(seeds: range) -> Array:
+            images = (self.adjoint(probe(self.shape[0], seed)) ** 2 for seed in seeds)
+            return sum(images, np.zeros(self.shape[1])) / len(seeds)
+
+        rough = estimate(range(8))
+        sample = np.sort(rough[rough > 0])
+        if sample.size and sample[-1] > 1e4 * sample[sample.size // 20]:
+            return (rough + 2 * estimate(range(8, 24))) / 3
+        return float(rough.mean())
 
     @cached_property
     def row_gram(self) -> float | None:

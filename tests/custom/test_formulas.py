@@ -138,6 +138,8 @@ def test_penalty_formula_matches_the_built_in_atom(formula, built_in, constants)
         (lambda u, c: Max(exp(u), c - u), None, {"c": WIDTHS + 1}),
         (lambda u: sympy.cosh(u) + abs(u), None, {}),
         (lambda u: sqrt(1 + u**2), None, {}),
+        (lambda u: log(1 + exp(u)), None, {}),
+        (lambda u: exp(u), None, {}),
         (lambda u: 1 - exp(-abs(u)), None, {}),
         (lambda u: sympy.atan(abs(u)), None, {}),
         (lambda u: (u**2 - 1) ** 2, None, {}),
@@ -161,6 +163,9 @@ def test_penalty_keeps_the_contract(formula, domain, constants):
         (lambda u: abs(u) ** 1.5, {}),
         (lambda u: abs(u) ** 3, {}),
         (lambda u: u**4 - u**2, {}),
+        (lambda u: -log(1 - exp(-exp(u))), {}),
+        (lambda u, y, r: (y + r) * log(r + exp(u)) - y * u, {"y": np.arange(N), "r": 2}),
+        (lambda u: u**u, {}),
         (lambda u: 1 - sympy.cos(u), {}),
         (lambda u, y: sympy.loggamma(u) - y * u, {"y": 0.5}),
     ],
@@ -243,3 +248,26 @@ def test_symbolic_work_is_cut_short_in_any_thread():
         assert pool.submit(attempt, endless, "gave up", 0.05).result() == "gave up"
     tracer = sys.gettrace()
     assert attempt(lambda: 3, None) == 3 and sys.gettrace() is tracer
+
+
+@pytest.mark.parametrize(
+    ("formula", "domain"),
+    [
+        (lambda u: abs(u) ** 1.7, None),
+        (lambda u: abs(u) + sympy.cosh(u), (-3, 40)),
+        (lambda u: Max(u, 1) ** 2.5 + exp(-u), None),
+        (lambda u: sympy.atan(abs(u)), None),
+        (lambda u: -sqrt(1 - u**2), None),
+    ],
+)
+def test_long_vectors_get_the_prox_of_short_ones(formula, domain):
+    atom, v = im.penalty_atom(formula, domain=domain), rng.standard_normal(24000) ** 5
+    long, short = numerics(atom, v.size), numerics(atom, 2000)
+    for scale, step in (1, 0.6), (1e4, 0.6), (1, 1e-3):
+        expected = np.concatenate([short.prox(part, step) for part in np.split(scale * v, 12)])
+        np.testing.assert_allclose(long.prox(scale * v, step), expected, rtol=1e-11, atol=1e-15)
+
+
+@pytest.mark.parametrize("formula", [lambda u: abs(u) ** 1.5, lambda u: log(1 + abs(u)), lambda u: -log(u)])
+def test_quadratic_proxes_are_found_in_closed_form(formula):
+    assert numerics(im.penalty_atom(formula)).survey.inverse.closed

@@ -176,13 +176,13 @@ def declared_forms(subject: PenaltySubject) -> bool:
         forms["unfold"] = unfolded[0].value(unfolded[1].apply(x))
     if (split := f.split()) is not None:
         demand(split[0].convex and split[1].concave, "split is not into a convex and a concave part")
-        forms["split"] = split[0].value(x) + split[1].value(x)
+        agree("the value of the convex part", split[0].value(x), f.value(x) - split[1].value(x), x=x)
     for name, value in forms.items():
         agree(f"the value by {name}", value, f.value(x), x=x)
     if (bounds := f.bounds()) is not None:
         v, step, x = subject.proxes[2]
         agree("the prox", x, v.clip(*(per_entry(end, v.size) for end in bounds)), v=v, step=step)
-    return bool(forms) or bounds is not None
+    return bool(forms or bounds or split)
 
 
 def dual_norm(subject: PenaltySubject) -> bool:

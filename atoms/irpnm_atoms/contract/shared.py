@@ -42,7 +42,7 @@ def check_symmetric(matrix: Symmetric, **inputs: Any) -> None:
     image = matrix.apply(a)
     scale = float(np.linalg.norm(image) * np.linalg.norm(b)) + 1e-3
     agree("bᵀMa", b @ image, a @ matrix.apply(b), 1e-5, scale, **inputs)
-    agree("(2I − 3M)a", matrix.affine(2.0, -3.0).apply(a), 2 * a - 3 * image, 1e-6, **inputs)
+    agree("(2I − 3M)a", matrix.affine(2.0, -3.0).apply(a), 2 * a - 3 * image, 1e-6, 1.0, **inputs)
     demand(image[~matrix.support()] == 0, "a row outside the support is not zero", **inputs)
     if matrix.size > _SMALL:
         return

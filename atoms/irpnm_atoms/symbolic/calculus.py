@@ -26,6 +26,15 @@ class Erfc(sympy.Function):
         return -2 * sympy.exp(-(self.args[0] ** 2)) / sympy.sqrt(sympy.pi)
 
 
+class Expm1(sympy.Function):
+    """e^z − 1."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sympy.exp(self.args[0])
+
+
 class Side(sympy.Function):
     """The sign of the argument, which is taken to be +1 at zero."""
 
@@ -40,10 +49,11 @@ def stabilised(formula: Expr) -> Expr:
     formula = formula.xreplace({number: _simple(number) for number in formula.atoms(sympy.Float)})
     formula = formula.replace(sympy.erf, lambda z: 1 - Erfc(z)).replace(sympy.erfc, Erfc)
     formula = formula.replace(lambda e: e.is_Add and e.has(Erfc), _other_tail)
-    return formula.replace(
+    formula = formula.replace(
         lambda e: isinstance(e, sympy.log) and e.args[0].is_Add and _has_fraction_of_exp(e.args[0]),
         lambda e: sympy.log(attempt(lambda: sympy.together(e.args[0]), e.args[0])),
     )
+    return formula.replace(lambda e: e.is_Add and e.has(sympy.exp), _with_expm1)
 
 
 def _simple(number: sympy.Float) -> Expr:
@@ -57,6 +67,16 @@ def _other_tail(total: Expr) -> Expr:
     constant, rest = total.as_coeff_Add()
     factor, tail = rest.as_coeff_Mul()
     return -factor * Erfc(-tail.args[0]) if isinstance(tail, Erfc) and constant == -2 * factor else total
+
+
+def _with_expm1(total: Expr) -> Expr:
+    """k·e^z − k as k·expm1(z)."""
+    constant, rest = total.as_coeff_Add()
+    for term in sympy.Add.make_args(rest):
+        factor, power = term.as_coeff_Mul()
+        if isinstance(power, sympy.exp) and factor == -constant:
+            return rest - term + factor * Expm1(power.args[0])
+    return total
 
 
 def _has_fraction_of_exp(e: Expr) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from irpnm_atoms.symbolic.roots import sign_change
 
 _MAX_JOINTS = 24
 _SEARCHED_AT_ONCE = 2000
+_ODD = 0.618  # no round number, at which a negative base could have a real power
 _FAR = 1e20, 1e40, 1e60
 
 
@@ -64,7 +66,7 @@ class Curve:
 
     def _search(self, switch: Expr) -> Array:
         """The zeros at which a switch changes sign, as rows padded with zero."""
-        kinds, which = self.distinct
+        kinds, which = self.distinct([name for name in self.constants if switch.has(constant(name))])
         sizes = np.geomspace(1e-20, 1e20, 321)
         grid, found = np.concatenate([-sizes[::-1], sizes]), np.zeros((_MAX_JOINTS, kinds.size))
         for first in range(0, kinds.size, _SEARCHED_AT_ONCE):
@@ -89,11 +91,10 @@ class Curve:
                 found[rank, first + column] = np.where(np.abs(zeros) < sizes[0], 0.0, zeros)
         return found[found.any(axis=1)][:, which]
 
-    @cached_property
-    def distinct(self) -> tuple[Array, Array]:
-        """One entry for each distinct set of constants, and for every entry which of those it is like."""
+    def distinct(self, names: Iterable[str]) -> tuple[Array, Array]:
+        """One entry for each distinct set of these constants, and which of those each entry is like."""
         which = np.zeros(self.columns, dtype=np.intp)
-        for values in self.constants.values():
+        for values in (self.constants[name] for name in names):
             if not is_scalar(values):
                 codes = np.unique(values, return_inverse=True)[1]
                 which = np.unique(which * (codes.max() + 1) + codes, return_inverse=True)[1]
@@ -106,8 +107,10 @@ class Curve:
         knots = knots[np.append(True, (knots[1:] != knots[:-1]).any(axis=1))]
         start, end = knots[:-1], knots[1:]
         with np.errstate(invalid="ignore"):
-            sides = np.where(np.isinf(end), start + np.maximum(np.abs(start), 1), (start + end) / 2)
-            sides = np.where(np.isinf(start), end - np.maximum(np.abs(end), 1), sides)
+            sides = np.where(
+                np.isinf(end), start + _ODD * np.maximum(np.abs(start), 1), start + _ODD * (end - start)
+            )
+            sides = np.where(np.isinf(start), end - _ODD * np.maximum(np.abs(end), 1), sides)
         # An empty piece goes with the next real one, or else with the last.
         sides[start == end] = np.nan
         for order in sides[::-1], sides:
@@ -173,7 +176,7 @@ class Curve:
             guess = np.where(diverges, c * np.inf, np.where(np.abs(c) < 1e-2 * np.abs(b), 0.0, c))
             if self.formula.oscillates:
                 steep = (np.abs(c) > 1e6 * np.abs(b)) & (np.abs(b) > 1e6 * np.abs(a))
-                guess = np.where(np.isinf(ends) & ~steep, np.nan, guess)
+                guess = np.where(np.isinf(ends) & ~steep & ~((a == b) & (b == c)), np.nan, guess)
         # A division by zero takes its sign from that of the zero, which means nothing.
         signed = np.where(np.isinf(limit) & ~np.isnan(c) & (c != 0), np.copysign(limit, c), limit)
         return np.where(np.isnan(limit), guess, signed)

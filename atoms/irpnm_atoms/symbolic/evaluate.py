@@ -14,7 +14,7 @@ from sympy import Expr
 
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.symbolic import wide
-from irpnm_atoms.symbolic.calculus import Erfc, Side
+from irpnm_atoms.symbolic.calculus import Erfc, Expm1, Side
 from irpnm_atoms.symbolic.wide import Wide
 
 # Beyond this exponent, a product of a few exponentials may overflow.
@@ -63,6 +63,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     sympy.lowergamma: lambda a, z: special.gammainc(a, z) * special.gamma(a),
     sympy.uppergamma: lambda a, z: special.gammaincc(a, z) * special.gamma(a),
     Erfc: special.erfc,
+    Expm1: np.expm1,
     Side: lambda z: 1.0 - 2.0 * (z < 0),
 }
 _GROWING = {sympy.exp: wide.exp, sympy.cosh: wide.cosh, sympy.sinh: wide.sinh}
@@ -81,7 +82,9 @@ def require_supported(e: Expr) -> None:
             raise ModelError(f"The formula holds {part}, which is not a real number.")
         if part.args and not isinstance(part, _ARITHMETIC) and part.func not in _FUNCTIONS:
             names = sorted(
-                f.__name__ for f in _FUNCTIONS if issubclass(f, sympy.Function) and f not in (Side, Erfc)
+                f.__name__
+                for f in _FUNCTIONS
+                if issubclass(f, sympy.Function) and f not in (Side, Erfc, Expm1)
             )
             raise ModelError(
                 f"The formula or a derivative of it holds {part}, which cannot be used. Formulas may use "
@@ -101,8 +104,9 @@ def evaluate(e: Expr, values: Mapping[Expr, Any], *, denoise: bool = False) -> A
             return result
         result = np.array(np.broadcast_arrays(result, walk.risky)[0], dtype=float)
         risky = np.broadcast_to(walk.risky, result.shape)
+        used = {name: values[name] for name in e.free_symbols}
         chosen = {
-            name: np.broadcast_to(v, risky.shape)[risky] if np.ndim(v) else v for name, v in values.items()
+            name: np.broadcast_to(v, risky.shape)[risky] if np.ndim(v) else v for name, v in used.items()
         }
         result[risky] = _WideWalk(chosen, denoise)(e)
         return result
@@ -122,6 +126,9 @@ def _fraction(product: Expr) -> tuple[tuple[Expr, bool], ...]:
 
 @functools.lru_cache(maxsize=4096)
 def _less_one(e: Expr) -> Expr | None:
+    """e − 1, where that can be had without cancellation."""
+    if isinstance(e, sympy.cosh):
+        return 2 * sympy.sinh(e.args[0] / 2) ** 2
     return e - 1 if e.is_Add and e.args[0] == 1 else None
 
 
@@ -159,7 +166,7 @@ class _Walk:
         if isinstance(e, sympy.log) and (small := _less_one(e.args[0])) is not None:
             return np.log1p(self(small))
         arguments = [self(argument) for argument in e.args]
-        if e.func in _GROWING or e.func is Erfc:
+        if e.func in _GROWING or e.func in (Erfc, Expm1):
             risky = arguments[0] > _RISKY**0.5 if e.func is Erfc else np.abs(arguments[0]) > _RISKY
             self.risky = self.risky | risky if risky.any() else self.risky
         return _FUNCTIONS[e.func](*arguments)
@@ -216,6 +223,8 @@ class _WideWalk(_Walk):
             return Wide(_power(base.mantissa, power), base.exponent * power)
         if e.func in _GROWING:
             return _GROWING[e.func](self(e.args[0]))
+        if e.func is Expm1:
+            return wide.expm1(self.wide(e.args[0]))
         if e.func is Erfc:
             return wide.erfc(self(e.args[0]), self(e.args[0] ** 2))
         return Wide(self(e))

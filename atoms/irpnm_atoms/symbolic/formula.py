@@ -13,7 +13,7 @@ from sympy import Expr
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.symbolic import calculus
 from irpnm_atoms.symbolic.budget import attempt
-from irpnm_atoms.symbolic.calculus import SIDE, Erfc, Side, U, derivative
+from irpnm_atoms.symbolic.calculus import SIDE, Erfc, Expm1, Side, U, derivative
 from irpnm_atoms.symbolic.evaluate import require_supported
 
 TARGET, STEP = sympy.symbols("<v> <t>", real=True)
@@ -48,7 +48,7 @@ class Formula:
         self.centres = sorted(centres, key=sympy.default_sort_key)
 
         self.in_pieces = self.first.has(SIDE) or self.second.has(SIDE)
-        self.oscillates = self.value.has(sympy.sin, sympy.cos, sympy.besselj)
+        self.oscillates = any(e.has(U) for e in self.value.atoms(sympy.sin, sympy.cos, sympy.besselj))
         self.even = domain[0] == -domain[1] and attempt(
             lambda: self.value.xreplace({U: -U}) == self.value, False
         )
@@ -106,4 +106,5 @@ def _nonnegative(e: Expr) -> bool:
 
 
 def _readable(e: Expr) -> str:
-    return str(e).replace(SIDE.name, U.name).replace(Side.__name__, "sign").replace(Erfc.__name__, "erfc")
+    text = str(e).replace(SIDE.name, U.name).replace(Side.__name__, "sign")
+    return text.replace(Erfc.__name__, "erfc").replace(Expm1.__name__, "expm1")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from irpnm_atoms.symbolic.curve import Curve
 from irpnm_atoms.symbolic.evaluate import evaluate
 from irpnm_atoms.symbolic.formula import STEP, TARGET, constant
 from irpnm_atoms.symbolic.roots import rising_root
+from irpnm_atoms.symbolic.table import TABULATED_SIZE, RootTable
 
 
 class Piece(NamedTuple):
@@ -36,12 +38,17 @@ class Inverse:
         self.pieces = [
             Piece(*(collapse(field.squeeze()) for field in row)) for row in zip(*tables, strict=True)
         ]
+        self._tables: dict[float, tuple[tuple[float, float], RootTable]] = {}  # the latest of each piece
 
     def solve(self, v: Array, step: PerEntry, unit: float = 1.0) -> Array:
         size = np.abs(v) if self.even else v
         with np.errstate(all="ignore"):
-            closed = self.formula.quadratic_pieces and unit == 1
-            x = self._solve_quadratics(size, step) if closed else self._solve_pieces(size, step, unit)
+            if unit and self.formula.quadratic_pieces:
+                x = self._solve_quadratics(size, step)
+            elif unit and self.closed:
+                x = self._solve_equation(size, step)
+            else:
+                x = self._solve_pieces(size, step, unit)
         if self.even:
             np.copysign(x, v, out=x)
             x += 0.0  # no negative zeros
@@ -68,42 +75,70 @@ class Inverse:
             passed = (v >= above) & np.isfinite(piece.end)
             if passed.any():
                 x = np.where(passed, piece.end, x)
-            index = np.flatnonzero((v > below) & (v < above))
-            if index.size:
+            within = (v > below) & (v < above)
+            if within.all():
+                return self._solve_within(piece, slice(None), v, step, unit)
+            if (index := np.flatnonzero(within)).size:
                 part = Piece(*(take(field, index) for field in piece))
                 x[index] = self._solve_within(part, index, v[index], take(step, index), unit)
         return x
 
-    def _solve_within(self, piece: Piece, entries: Array, v: Array, step: PerEntry, unit: float) -> Array:
+    def _solve_within(self, piece: Piece, entries: Index, v: Array, step: PerEntry, unit: float) -> Array:
         curve = self.curve if self.curve.columns == 1 else self.curve.take(entries)
 
         def equation(x: Array, index: Index) -> tuple[Array, Array]:
             side, t = take(piece.side, index), take(step, index)
             first, second = (curve.at(e, x, side, index) for e in (self.formula.first, self.formula.second))
-            return unit * x + t * first, np.broadcast_to(unit + t * second, x.shape)
+            value = t * first + (x if unit else 0.0)
+            return np.broadcast_to(value, x.shape), np.broadcast_to(unit + t * second, x.shape)
 
         anchor, slope = _anchor(piece)
         base = unit * anchor + step * slope
-        start = self._closed_form(curve, v, step) if unit else None
-        if start is None:
-            # The tangent at the anchor if that is of any use, else the step that ignores curvature.
-            bent = unit + step * piece.curvature
-            start = anchor + (v - base) / np.where(
-                np.isfinite(bent) & (bent > 0) & (anchor == piece.start), bent, 1.0
-            )
-        inside = (start > piece.start) & (start < piece.end)
-        start = start if inside.all() else np.where(inside, start, piece.side)
-        return rising_root(equation, v, start, (piece.start, piece.end), anchor, base)
 
-    def _closed_form(self, curve: Curve, v: Array, step: PerEntry) -> Array | None:
-        """The root of the prox's quadratic equation, which then takes one Newton step to confirm."""
-        if self.formula.prox_equation is None or np.any(self.pieces[0].start < 0):
-            return None
-        power, coefficients = self.formula.prox_equation
-        values: dict[Any, Any] = {constant(name): c for name, c in curve.constants.items()}
+        def search(targets: Array) -> Array:
+            # From the tangent at the anchor if that is of any use, else from the step that ignores curvature.
+            bent = unit + step * piece.curvature
+            usable = np.isfinite(bent) & (bent > 0) & (anchor == piece.start)
+            start = anchor + (targets - base) / np.where(usable, bent, 1.0)
+            start = np.where((start > piece.start) & (start < piece.end), start, piece.side)
+            return rising_root(equation, targets, start, (piece.start, piece.end), anchor, base)
+
+        if v.size < TABULATED_SIZE or curve.columns > 1 or not (is_scalar(step) and np.isfinite(base)):
+            return search(v)
+        key, table = self._tables.get(piece.side, (None, None))
+        if table is None or key != (step, unit) or not table.covers(v):
+            table = RootTable(equation, search, v, float(anchor), float(base))
+            self._tables[piece.side] = (step, unit), table
+        return table.roots(v, equation, search)
+
+    def _solve_equation(self, v: Array, step: PerEntry) -> Array:
+        """The larger root of the prox's quadratic equation, by whichever form does not cancel."""
+        power, coefficients = self.formula.prox_equation or (1, [])
+        values: dict[Any, Any] = {constant(name): c for name, c in self.curve.constants.items()}
         a, b, c = (evaluate(e, values | {TARGET: v, STEP: step}) for e in coefficients)
-        half = -(b + np.copysign(np.sqrt(b * b - 4 * a * c), b)) / 2
-        return np.maximum(half / a, c / half) ** power
+        half, product = b / (2 * a), c / -a
+        total = np.sqrt(half * half + product)
+        total += np.abs(half)
+        root = product / total if np.all(half >= 0) else np.where(half >= 0, product / total, total)
+        np.fmax(root, 0.0, out=root)
+        return root if power == 1 else np.square(root, out=root)
+
+    @cached_property
+    def closed(self) -> bool:
+        """Whether that root is the prox, which is tried against the root-finder over a range of scales."""
+        curve, (piece, *others) = self.curve, self.pieces
+        if others or np.any(piece.start != 0) or np.any(piece.end < np.inf) or not self.formula.prox_equation:
+            return False
+        sizes = np.geomspace(1e-6, 1e6, 13)
+        entries = np.resize(np.linspace(0, curve.columns - 1, 7).astype(np.intp), 4 * sizes.size**2)
+        tried = Inverse(curve.take(entries))
+        v, step = (
+            grid.ravel() for grid in np.meshgrid(np.append(sizes, -sizes), np.append(sizes, sizes / 3))
+        )
+        v = (np.abs(v) if self.even else v) * 1.1 * tried.curve.scale
+        step = 0.9 / (1 / step + np.maximum(-np.nan_to_num(tried.pieces[0].curvature), 0.0))
+        with np.errstate(all="ignore"):
+            return np.allclose(tried._solve_equation(v, step), tried._solve_pieces(v, step, 1.0), 1e-9, 0.0)
 
     def derivative(self, v: Array, step: PerEntry, x: Array | None) -> Array:
         """The derivative of the prox, which is x; quadratic pieces do without it."""
@@ -118,7 +153,8 @@ class Inverse:
                 )
                 if x is None:
                     result += moving / (1 + step * piece.curvature)
-                elif (index := np.flatnonzero(moving)).size:
+                elif moving.any():
+                    index = slice(None) if moving.all() else np.flatnonzero(moving)
                     point = np.abs(x[index]) if self.even else x[index]
                     curvature = self.curve.at(self.formula.second, point, take(piece.side, index), index)
                     result[index] = np.fmax(1 / (1 + take(step, index) * curvature), 0.0)

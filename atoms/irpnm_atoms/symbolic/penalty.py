@@ -71,13 +71,12 @@ class FormulaPenalty(FromFormula, EntrywisePenalty):
         low = np.where(np.isinf(curve.knots[0]), curve.slopes.start[0], -np.inf)
         high = np.where(np.isinf(curve.knots[-1]), curve.slopes.end[-1], np.inf)
         allowed = y.clip(low, high)
-        # A slope that is only approached far out is met by a finite point once it is a shade smaller.
-        x = (
-            self._inverse.solve(allowed * (1 - 1e-15), 1.0, 0.0)
-            if self.survey.convex
-            else self._best_point(allowed)
-        )
-        reach = np.abs(np.nan_to_num([low, high], posinf=0.0, neginf=0.0)).max(axis=0)
+        reach = np.nan_to_num(np.abs([*curve.slopes.start, *curve.slopes.end]), posinf=0.0).max(axis=0)
+        if self.survey.convex:
+            # A slope that is only approached far out is met by a finite point once it is a shade inside.
+            x = self._inverse.solve(y.clip(low + 1e-13 * reach, high - 1e-13 * reach), 1.0, 0.0)
+        else:
+            x, reach = self._best_point(allowed), np.abs(allowed)
         return np.where(np.abs(y - allowed) <= SLACK * reach, allowed * x - curve.value(x), np.inf)
 
     def _best_point(self, y: Array) -> Array:

@@ -33,7 +33,7 @@ class Survey:
         curve = self.curve
         if curve.columns == 1:
             return curve
-        kinds = curve.distinct[0]
+        kinds = curve.distinct(curve.constants)[0]
         arrays = [values for values in curve.constants.values() if not is_scalar(values)]
         extremes = [
             find(v) for values in arrays for v in (values, np.abs(values)) for find in (np.argmin, np.argmax)
@@ -139,7 +139,7 @@ class Survey:
         curve = self.curve
         slopes = np.array([-curve.slopes.start[0], curve.slopes.end[-1]])
         slopes = np.where(np.isfinite(curve.knots[[0, -1]]), np.inf, slopes + 0.0)
-        if np.isnan(slopes).any() or (self.formula.oscillates and np.isfinite(slopes).any()):
+        if np.isnan(slopes).any():
             return None
         # A convex piece that bends at all bends all along, so it comes down to its asymptote for ever.
         bends = curve.table(self.formula.second, curve.sides)[[0, -1]] > 0

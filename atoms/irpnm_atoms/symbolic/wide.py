@@ -36,6 +36,13 @@ def exp(z: Any) -> Wide:
     return Wide(np.float64(1.0), z)
 
 
+def expm1(z: Wide) -> Wide:
+    value = z.narrow()
+    tiny, huge = np.abs(value) < 1e-17, value > 40
+    mantissa = np.where(tiny, z.mantissa, np.where(huge, 1.0, np.expm1(value)))
+    return Wide(mantissa, np.where(tiny, z.exponent, np.where(huge, value, 0.0)))
+
+
 def cosh(z: Any) -> Wide:
     return Wide((1 + np.exp(-2 * np.abs(z))) / 2, np.abs(z))
 

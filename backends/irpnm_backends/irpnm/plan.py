@@ -45,7 +45,14 @@ def run(problem: Canonical, start: Start, monitor: Monitor, options: IRPNM) -> N
         from irpnm_backends import multipliers
 
         return multipliers.run(problem, start, monitor, options)
+    _avoid_page_faults(problem.size)
     return minimise(problem.at(start.x), choose(problem, options).build(start.workspace), options, monitor)
+
+
+def _avoid_page_faults(size: int) -> None:
+    """glibc hands freed memory back to the system until it has seen a large block freed, and so each fresh
+    vector would be faulted in anew. This block is never touched, and costs nothing elsewhere."""
+    np.empty(min(16 * 8 * size, 31 * 2**20), dtype=np.uint8)
 
 
 def _needs_multipliers(problem: Canonical, options: IRPNM) -> bool:

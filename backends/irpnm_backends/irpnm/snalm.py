@@ -20,6 +20,7 @@ from irpnm_backends.irpnm.stacked import Stacked
 from irpnm_backends.irpnm.subproblem import Candidate, Subproblem
 from irpnm_backends.monitor import Monitor
 
+_FIRST_SIGMA = 100.0
 _NEWTON_STEPS = 25
 _CG_TOLERANCE = 0.1
 _FIRST_CG_LIMIT = 50  # it grows whenever it is reached, until a factorisation is cheaper
@@ -39,7 +40,7 @@ class SNALM:
 
     def __init__(self, max_iterations: int | None = None) -> None:
         self.max_iterations = max_iterations or 60
-        self.sigma = 100.0
+        self.sigma = _FIRST_SIGMA
         self.cg_limit = _FIRST_CG_LIMIT
         self.products, self._limit = 0, math.inf
         self._factoriser = Factoriser()
@@ -55,7 +56,7 @@ class SNALM:
         system = system.compressed(g)
         # y is a difference of numbers of the size σ·∇f, so a larger σ would drown the target in rounding.
         force = norm(point.gradient / np.sqrt(metric))
-        largest = max(1.0, min(0.1 * subproblem.target / (EPS * force), 1e14)) if force else 1e14
+        largest = max(_FIRST_SIGMA, min(0.1 * subproblem.target / (EPS * force), 1e14)) if force else 1e14
         weight = units(point).metric if is_scalar(metric) and metric == 1 else metric
         self._limit = self.products + budget
         best, least, idle = Candidate(x, point.gradient), math.inf, 0

@@ -1,7 +1,7 @@
 """Douglas–Rachford splitting for the subproblem, where the quadratic's prox costs two products.
 
 The iteration runs on from one subproblem to the next, in windows with a constant step γ. Only the first
-product of a window needs float64: the others act on the change since then, and their errors shrink with it.
+product of a window may need float64: the others act on the change since then, and their errors shrink with it.
 """
 
 from __future__ import annotations
@@ -53,13 +53,18 @@ class Model:
         """The cheapest type for a vector of this norm."""
         return np.float32 if self._single and fits_single(size) else np.float64
 
+    def precision_for_target(self, v: Array) -> type:
+        """The cheapest type in which the error of G·v is small beside the target."""
+        size = norm(v)
+        error = SINGLE_ERROR * self.largest * size / math.sqrt(np.min(self.subproblem.metric))
+        return self.precision(size) if error < 0.1 * self.subproblem.target else np.float64
+
     def judge(self, pair: Pair) -> tuple[float, bool]:
         """The residual, and whether both inexactness criteria hold."""
         (y, s), subproblem = pair, self.subproblem
         d, step = y - self.x, 1 / subproblem.metric
         Q, _, values = self.curvature
-        error = SINGLE_ERROR * self.largest * norm(d) * math.sqrt(np.max(step))
-        dtype = self.precision(norm(d)) if error < 0.01 * subproblem.target else np.float64
+        dtype = self.precision_for_target(d)
         image = np.asarray(values / self.largest, dtype) * Q.apply(d.astype(dtype, copy=False))
         product = np.multiply(Q.adjoint(image), self.largest, dtype=float) + self.shift * d
         gradient = self.gradient + product
@@ -88,7 +93,8 @@ class Window:
             self._z0 += step * model.shift * (pair.y - model.x)
         self._weights = self._own * model.curvature.inverse_weights(1 / (self._own * step))
         first = self._y0 - self._z0 - step * model.gradient
-        self._subtract_image(first + (pair.y - model.x), first)
+        e = first + (pair.y - model.x)
+        self._subtract_image(e.astype(model.precision_for_target(e), copy=False), first)
 
         dtype = model.precision(norm(first))
         self._weights, self._first = np.asarray(self._weights, dtype), first.astype(dtype, copy=False)
@@ -98,7 +104,7 @@ class Window:
 
     def _subtract_image(self, e: Array, total: Array) -> None:
         Q = self.model.curvature.Q
-        total -= Q.adjoint(self._weights * Q.apply(e))
+        total -= Q.adjoint(np.asarray(self._weights, e.dtype) * Q.apply(e))
         if self._own < 1 - (SINGLE_ERROR if e.dtype == np.float32 else 0.0):
             total -= (1 - self._own) * e
 
@@ -199,11 +205,14 @@ class Splitting:
 
         For one slow mode, half of that ratio damps it critically.
         """
+        length = min(max(self._iterations // 10, _SHORTEST_WINDOW), _LONGEST_WINDOW)
         if self._anchor is not None:
             moved, turned = norm(pair.y - self._anchor.y), norm(pair.s - self._anchor.s)
-            wanted = 0.5 * moved / turned + 4 / model.largest if turned else math.inf
-            self.step *= min(max(math.sqrt(wanted / self.step), 0.2), 5.0)
-            self.step = min(self.step, 1e12 / model.largest)
+            wanted = 0.5 * moved / turned + 5 / model.largest if turned else math.inf
+            factor = min(max(math.sqrt(wanted / self.step), 0.2), 5.0)
+            self.step = min(factor * self.step, 1e12 / model.largest)
+            if 0.87 < factor < 1.15:
+                length = _LONGEST_WINDOW
         self._anchor = pair
         self._windows += 1
-        self._window_end += min(max(self._iterations // 10, _SHORTEST_WINDOW), _LONGEST_WINDOW)
+        self._window_end += length

@@ -98,6 +98,10 @@ class Penalty(Function):
         """(h, W) with value(x) = h(Wx), for a simpler h."""
         return None
 
+    def in_basis(self) -> tuple[Penalty, Operator] | None:
+        """(h, W) with value(x) = h(Wx), for an orthogonal W."""
+        return None
+
     def groups(self) -> Array | None:
         """Labels 0, 1, … of the groups of entries over which the penalty is a sum; None for one block."""
         return np.arange(self.size) if self.separable else None

@@ -157,6 +157,10 @@ class PenaltyAdapter(Adapter, Penalty):
             # A subgradient on the edge of the conjugate's domain may have been rounded out of it.
             value = self._number("conjugate", y)
             return self._number("conjugate", (1 - SLACK) * y) if value == math.inf else value
+        if not self.convex:
+            raise ModelError(
+                f"{type(self.user).__name__} is not convex, so its prox does not give its conjugate."
+            )
         return super().conjugate(y)
 
     @cached_property

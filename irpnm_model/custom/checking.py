@@ -43,7 +43,7 @@ def check_atom(atom: Any, /, *, shape: int | Shape | None = None, **constants: A
         return ContractReport(name, (Finding("fit for its role", False, str(error), {}),))
     function: Any = term.function()
     findings = check_smooth(function) if isinstance(function, Smooth) else check_penalty(function)
-    notes = [f"tested on an argument of shape {term.argument.shape}"]
+    notes = [f"tested on an argument of shape {term.argument.shape}; shape= chooses another"]
     if function.sampled:
         basis = "sampled" if function.trusted else "declared"
         notes.append(f"{basis}, not proved: {', '.join(sorted(function.sampled))}")
@@ -108,4 +108,10 @@ def _likely_shapes(held: list[Any]) -> list[Shape]:
         if own:
             shapes += [own, own[-1:], own[:1], (own[0], own[0])]
     sizes = [value for value in held if isinstance(value, int | np.integer) and 1 < value <= 1000]
-    return [*shapes, (12,), (4, 4), *((size * times,) for size in sizes for times in (1, 3))]
+    return [
+        *shapes,
+        (12,),
+        (4, 4),
+        *((size,) for size in (10, 16, 2, 3, 60)),
+        *((size * times,) for size in sizes for times in (1, 3)),
+    ]

@@ -113,11 +113,12 @@ def test_the_hyperplane_has_its_own_multiplier():
 
 @pytest.mark.parametrize("weight", [1e-9, 0.3, 30.0])
 def test_the_tv_prox_of_a_long_signal_has_a_dual_certificate(weight):
-    v = np.round(np.cumsum(rng.standard_normal(3000)))
-    x = numerics(im.tv, v.size).prox(v, weight)
-    dual, jumps = np.cumsum(x - v), np.diff(x)
-    assert np.abs(dual).max() <= weight + 1e-9
-    np.testing.assert_allclose(dual[:-1][jumps != 0], weight * np.sign(jumps[jumps != 0]), atol=1e-9)
+    tv, walk = numerics(im.tv, 3000), np.cumsum(rng.standard_normal(3000))
+    for v in np.round(walk), walk, -walk, 0.9 ** np.arange(3000), np.resize(u, 3000):
+        x = tv.prox(v, weight)
+        dual, jumps = np.cumsum(x - v), np.diff(x)
+        assert np.abs(dual).max() <= weight + 1e-9
+        np.testing.assert_allclose(dual[:-1][jumps != 0], weight * np.sign(jumps[jumps != 0]), atol=1e-9)
 
 
 @pytest.mark.filterwarnings("error")

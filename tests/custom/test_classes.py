@@ -66,6 +66,16 @@ class Nuclear(im.Penalty):
         return left * np.maximum(values - step, 0) @ right
 
 
+class MCP(im.Penalty):
+    weak_convexity = 1 / 3
+
+    def value(self, x):
+        return im.mcp(x, 1).value
+
+    def prox(self, v, step):
+        return np.sign(v) * np.minimum(abs(v), np.maximum(abs(v) - step, 0) / (1 - step / 3))
+
+
 class LogSumExp(im.Smooth):
     convex = True
 
@@ -94,7 +104,7 @@ def changed(base, **attributes):
 
 
 @pytest.mark.parametrize(
-    "atom", [L1, L1(0.3), ElementwiseL1, L2(), Ball(), Nuclear(), LogSumExp(), Barrier()]
+    "atom", [L1, L1(0.3), ElementwiseL1, L2(), Ball(), Nuclear(), MCP(), LogSumExp(), Barrier()]
 )
 def test_correct_classes_pass(atom):
     report = im.check_atom(atom)

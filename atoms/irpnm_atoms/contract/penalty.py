@@ -89,14 +89,17 @@ def jacobian(subject: PenaltySubject) -> None:
         check_symmetric(matrix, v=v, step=step)
 
 
-def conjugate(subject: PenaltySubject) -> None:
+def conjugate(subject: PenaltySubject) -> bool:
     """The Fenchel–Young inequality, which holds with equality where y is a subgradient."""
     f = subject.f
+    if not (f.convex or f.trusted):
+        return False  # it cannot be derived, and no solver asks for it
     for y in [(v - x) / step for v, step, x in subject.proxes[:3]] + samples(subject.size, 6)[:3]:
         claimed = f.conjugate(y)
         for x in [*subject.points, subject.inside(1e3 * y)]:
             holds = at_least(claimed, float(y @ x) - f.value(x), 100 * norm(y) * (1 + norm(x)))
             demand(holds, f"the conjugate at y is {claimed:g}, which is below ⟨y, x⟩ − value(x)", y=y, x=x)
+    return True
 
 
 def moreau_identity(subject: PenaltySubject) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from irpnm_atoms.function import Formulas
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Matrix
 from irpnm_atoms.penalties.base import SLACK, Penalty
+from irpnm_atoms.penalties.denoising import Denoiser
 from irpnm_atoms.penalties.group_norm import GroupNorm
 from irpnm_atoms.penalties.grouping import AxisPartition
 from irpnm_atoms.penalties.last_result import LastResult
@@ -34,7 +34,7 @@ class TotalVariation(Penalty):
     formulas = Formulas(
         "Σ |uᵢ₊₁ − uᵢ|; for an image, Σ ‖(u[i+1, j] − u[i, j], u[i, j+1] − u[i, j])‖",
         r"\operatorname{TV}(u)",
-        prox="for a vector, dynamic programming in linear time",
+        prox="for a vector, exact in linear time, by an active set or dynamic programming",
         conjugate="for a vector, indicator of Σ y = 0 and |cumsum y| ≤ 1",
     )
     lower_bound = 0.0
@@ -43,7 +43,7 @@ class TotalVariation(Penalty):
 
     def __init__(self, size: int, weight: float = 1.0) -> None:
         self.size, self.weight = size, weight
-        self._denoised = LastResult(denoise)
+        self._denoised = LastResult(Denoiser())
 
     @classmethod
     def build(cls, shape: Shape, **constants: Any) -> Penalty:
@@ -94,47 +94,3 @@ def _differences(starts: Array, ends: Array, size: int) -> Operator:
     rows = starts.size
     stored = np.tile([-1.0, 1.0], rows), np.column_stack([starts, ends]).ravel(), 2 * np.arange(rows + 1)
     return Matrix(sp.csr_array(stored, shape=(rows, size)))
-
-
-def denoise(v: Array, weight: float) -> Array:
-    """The minimiser of ½‖x − v‖² + weight·Σ|xᵢ₊₁ − xᵢ|, by dynamic programming (Johnson, 2013)."""
-    mean = v.mean()
-    centred = v - mean
-    if np.abs(np.cumsum(centred)).max() <= weight:
-        return np.full_like(v, mean)
-    lows, highs = _windows(centred.tolist(), float(weight))
-    x, level = [], lows[-1]
-    for low, high in zip(reversed(lows), reversed(highs), strict=True):
-        level = low if level < low else high if level > high else level
-        x.append(level)
-    return np.array(x[::-1]) + mean
-
-
-def _windows(values: list[float], weight: float) -> tuple[list[float], list[float]]:
-    """For each entry, the interval to which its successor is clipped to give it; the last is a point.
-
-    The derivative of the least cost so far is piecewise linear and increasing. It is kept as its knots
-    (position, change of slope), and each entry cuts it off at ±weight.
-    """
-    knots: deque[tuple[float, float]] = deque()
-    lows, highs, incoming = [], [], 0.0
-    for value, bound in zip(values, [weight] * (len(values) - 1) + [0.0], strict=True):
-        slope, offset = 1.0, value + incoming - bound
-        while knots and slope * knots[0][0] < offset:
-            position, change = knots.popleft()
-            slope += change
-            offset += change * position
-        low, low_slope = offset / slope, slope
-        slope, offset = 1.0, value - incoming + bound
-        while knots and slope * knots[-1][0] > offset:
-            position, change = knots.pop()
-            slope -= change
-            offset -= change * position
-        high = offset / slope
-        knots.appendleft((low, low_slope))
-        knots.append((high, -slope))
-        lows.append(low)
-        highs.append(high)
-        incoming = weight
-    highs[-1] = lows[-1]
-    return lows, highs

@@ -6,6 +6,7 @@ import dataclasses
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -27,10 +28,24 @@ class FromFormula(Entrywise):
         given = {name: collapse(spread(name, values, shape)) for name, values in constants.items()}
         weights = given.pop("weights", 1.0)
         require_nonnegative("weights", weights)
-        function = cls(math.prod(shape), weights=weights, survey=Survey(Curve(formula, given)))
-        function.curve.require_continuous()
-        function.validate()
-        return function
+        if all(map(is_scalar, given.values())):
+            survey = cls._remembered(formula, tuple(given.items()))
+        else:
+            survey = cls._checked(formula, given)
+        return cls(math.prod(shape), weights=weights, survey=survey)
+
+    @classmethod
+    def _checked(cls, formula: Formula, constants: dict[str, PerEntry]) -> Survey:
+        survey = Survey(Curve(formula, constants))
+        survey.curve.require_continuous()
+        cls(survey.curve.columns, survey=survey).validate()
+        return survey
+
+    @classmethod
+    @lru_cache(maxsize=32)
+    def _remembered(cls, formula: Formula, constants: tuple[tuple[str, float], ...]) -> Survey:
+        """A model may apply one atom thousands of times."""
+        return cls._checked(formula, dict(constants))
 
     @property
     def curve(self) -> Curve:

@@ -6,7 +6,7 @@ import scipy.fft
 from scipy.sparse.linalg import LinearOperator
 
 import irpnm_model as im
-from irpnm_backends.irpnm import snalm, splitting, switching
+from irpnm_backends.irpnm import douglas_rachford, snalm, switching
 
 OPTIONS = {
     "published": im.IRPNM.published(),
@@ -166,7 +166,7 @@ def test_inner_solvers_agree_with_fista(name, inner):
 
 
 def test_snalm_takes_over_from_a_splitting_that_is_too_slow(monkeypatch):
-    monkeypatch.setattr(splitting, "_RELAXATION", 1e-3)
+    monkeypatch.setattr(douglas_rachford, "_RELAXATION", 1e-3)
     monkeypatch.setattr(switching, "_STINT", 50)
     case = Sensing()
     result = case.problem().solve(x0=case.adjoint(case.b), tol=1e-7)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from irpnm_atoms.arrays import Array, PerEntry, collapse
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Diagonal, Symmetric
-from irpnm_backends.canonical import Canonical
+from irpnm_backends.canonical import Canonical, Term
 
 Structure = Literal["rows", "spectrum"]
 
@@ -31,9 +32,14 @@ class Diagonalised(NamedTuple):
         return self.values / (shift + self.nu * self.values)
 
 
+def mapped_terms(problem: Canonical) -> list[Term[Smooth]]:
+    """The smooth terms whose Hessian is not diagonal in x."""
+    return [t for t in problem.smooth if not (isinstance(t.operator, Selection) and t.function.separable)]
+
+
 def structure(problem: Canonical) -> Structure | None:
     """Which kind of `diagonalise` the smooth terms allow."""
-    terms = [t for t in problem.smooth if not (isinstance(t.operator, Selection) and t.function.separable)]
+    terms = mapped_terms(problem)
     if not terms or not all(term.function.separable for term in terms):
         return None
     return _structure([term.operator for term in terms])
@@ -47,8 +53,10 @@ def _structure(operators: Sequence[Operator]) -> Structure | None:
     return "spectrum" if len(keys) == len(spectra) and all(key == keys[0] for key in keys) else None
 
 
-def diagonalise(parts: Sequence[tuple[Operator, Symmetric]]) -> Diagonalised | None:
-    """Σ AᵀDA itself for one map with orthogonal rows; for a shared spectrum, its majorant Σ max(D)·AᵀA."""
+def diagonalise(
+    parts: Sequence[tuple[Operator, Symmetric]], level: Callable[[Array], float] = np.max
+) -> Diagonalised | None:
+    """Σ AᵀDA itself for one map with orthogonal rows; for a shared spectrum, Σ level(D)·AᵀA."""
     if not parts or not all(isinstance(D, Diagonal) for _, D in parts):
         return None
     found = _structure([A for A, _ in parts])
@@ -57,5 +65,5 @@ def diagonalise(parts: Sequence[tuple[Operator, Symmetric]]) -> Diagonalised | N
         return Diagonalised(A, A.row_gram or 1.0, collapse(D.diagonal()))
     if found is None:
         return None
-    spectra = [(spectrum, D.diagonal().max()) for A, D in parts if (spectrum := A.spectrum)]
+    spectra = [(spectrum, level(D.diagonal())) for A, D in parts if (spectrum := A.spectrum)]
     return Diagonalised(spectra[0][0].basis, 1.0, sum(top * spectrum.values for spectrum, top in spectra))

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from irpnm_atoms.errors import ModelError
+from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.backend import Plan, Start
 from irpnm_backends.canonical import Canonical
 from irpnm_backends.irpnm.algorithm import minimise
-from irpnm_backends.irpnm.diagonalised import structure
+from irpnm_backends.irpnm.diagonalised import mapped_terms, structure
 from irpnm_backends.irpnm.linear import LinearSolver
 from irpnm_backends.irpnm.snalm import SNALM
 from irpnm_backends.irpnm.splitting import Splitting
@@ -99,19 +100,30 @@ def _splitting(problem: Canonical, options: IRPNM) -> Choice:
             'inner="splitting" needs entrywise losses of one map with orthogonal rows, or of maps that are '
             'diagonal in one basis, which this model lacks. Use inner="auto".'
         )
-    reason = (
-        "The map has orthogonal rows of equal length, so the quadratic model's prox costs two products."
-        if found == "rows"
-        else "AᵀA is diagonal in a known basis, so the prox of the majorant max(ψ″)·AᵀA costs two transforms."
-    )
+    functions = [term.function for term in mapped_terms(problem)]
+    # Where a nonconvex loss has no curvature left, the majorant's shorter steps are the better ones.
+    lifted = found == "spectrum" and all(f.convex for f in functions) and not all(map(_even, functions))
+    if found == "rows":
+        reason = (
+            "The map has orthogonal rows of equal length, so the quadratic model's prox costs two products."
+        )
+    elif lifted:
+        reason = "AᵀA is diagonal in a known basis, and ψ″ is uneven, so Ax is split off as a variable."
+    else:
+        reason = "AᵀA is diagonal in a known basis, so the prox of max(ψ″)·AᵀA costs two transforms."
 
     def splitting(_: dict[str, Any]) -> Splitting:
-        return Splitting(options.max_inner, options.single_precision)
+        return Splitting(options.max_inner, options.single_precision, lifted)
 
     if options.inner == "splitting":
         return Choice("splitting", (reason,), splitting)
     reasons = reason, "SNALM takes over whenever it makes more progress for the same work."
     return Choice("splitting", reasons, lambda kept: Switching(splitting(kept), SNALM(options.max_inner)))
+
+
+def _even(function: Smooth) -> bool:
+    """Whether the Hessian is a fixed multiple of the identity."""
+    return function.quadratic and not np.ptp(function.hessian(np.zeros(function.size)).diagonal())
 
 
 def _working_set(problem: Canonical) -> Choice | None:

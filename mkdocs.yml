@@ -28,6 +28,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             merge_init_into_class: true
+            docstring_options: {warn_missing_types: false}
             filters: ["!^_"]
 
 nav:

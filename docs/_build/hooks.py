@@ -1,5 +1,6 @@
 """MkDocs hooks that run the tutorials into pages, and list the public names in the reference."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import irpnm_model
 from irpnm_model import estimators
 
 TUTORIALS = sorted((Path(__file__).parents[2] / "tutorials").glob("*.py"))
+_INLINE_FIGURES = {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
 
 
 def on_config(config: Any) -> None:
@@ -32,7 +34,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 def _rendered(script: Path) -> tuple[str, dict[str, bytes]]:
     notebook = jupytext.read(script)
-    NotebookClient(notebook, timeout=600, kernel_name="python3").execute()
+    NotebookClient(notebook, timeout=600, kernel_name="python3").execute(env=os.environ | _INLINE_FIGURES)
     text, resources = MarkdownExporter().from_notebook_node(notebook, {"unique_key": script.stem})
     return text, resources.get("outputs", {})
 

@@ -49,8 +49,8 @@ def units(point: Point) -> Units:
     return _scales(point)[0]
 
 
-def _scales(point: Point) -> tuple[Units, Array]:
-    """The units, and the Hessian's diagonal before it was averaged over the groups of g."""
+def smooth_scales(point: Point) -> tuple[Array, float, float]:
+    """The typical diagonal of ∇²f, and the squared sizes of the slopes and of the data of ψ."""
     problem = point.problem
     diagonal = np.zeros(problem.size)
     force = magnitude = 0.0
@@ -61,6 +61,13 @@ def _scales(point: Point) -> tuple[Units, Array]:
         diagonal += term.operator.gram_diagonal(curvature)
         force += float(slope @ (slope / np.where(curvature > 0, curvature, np.inf)))
         magnitude += float(np.sum(per_entry(curvature * term.offset**2, u.size)))
+    return diagonal, force, magnitude
+
+
+def _scales(point: Point) -> tuple[Units, Array]:
+    """The units, and the Hessian's diagonal before it was averaged over the groups of g."""
+    problem = point.problem
+    diagonal, force, magnitude = smooth_scales(point)
     flat = diagonal <= 0
     if flat.all() or (problem.linear is not None and problem.linear[flat].any()):
         diagonal[flat] = _curvature_of_slopes(point, flat)

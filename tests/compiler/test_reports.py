@@ -101,4 +101,6 @@ def test_explain_shows_form_rules_routines_and_plan():
         "Plan",
     ):
         assert expected in text
-    assert "neither diagonal nor tight" in str(im.Problem(im.sum_squares(x) + im.norm1(A @ x)).explain())
+    assert "neither diagonal nor tight" in " ".join(
+        str(im.Problem(im.sum_squares(x) + im.norm1(A @ x)).explain()).split()
+    )

@@ -10,15 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irpnm_atoms.arrays import Array
-from irpnm_atoms.maps.explicit import Selection
-from irpnm_atoms.smooth.sum_squares import SumSquares
 from irpnm_backends import starting
 from irpnm_backends.backend import Backend, Start
-from irpnm_backends.canonical import Canonical, Point, Term
+from irpnm_backends.canonical import Canonical, Point
 from irpnm_backends.certificate import STALLED_ALLOWANCE, Certificate, certify
 from irpnm_backends.guards import verify_user_code
 from irpnm_backends.monitor import Iteration, Monitor, Multipliers, Observer, Status, Stop
-from irpnm_backends.options import IRPNM
 from irpnm_backends.recession import Watch
 
 
@@ -112,18 +109,9 @@ def _verdict(stop: Stop, point: Point, certificate: Certificate, watch: Watch, m
                 else stop
             )
         stop = Stop("unbounded", escape)
-    # A direction of descent proves nothing where there is no point to descend from.
-    feasibility = _nearest_feasible(point.problem, monitor)
-    return feasibility if feasibility.status == "infeasible" else stop
+    if point.problem.coupled:
+        from irpnm_backends.multipliers.feasibility import require_feasible
 
-
-def _nearest_feasible(problem: Canonical, monitor: Monitor) -> Stop:
-    sets = tuple(term for term in problem.coupled if not term.function.full_domain)
-    if not sets:
-        return Stop("converged")
-    size = problem.size
-    nearest = Canonical(
-        size, (Term(SumSquares(size), Selection(size)),), problem.g, problem.g_terms, sets, convex=True
-    )
-    outcome = solve(nearest, IRPNM(), Request(deadline=monitor.deadline))
-    return Stop(outcome.status, outcome.detail)
+        # A direction of descent proves nothing where there is no point to descend from.
+        require_feasible(point.problem, monitor)
+    return stop

@@ -19,7 +19,7 @@ from irpnm_backends.options import IRPNM
 _ROUGH = 1e5  # a surrogate is solved to this multiple of the default tolerance
 
 
-class _DistanceInside(Smooth):
+class DistanceInside(Smooth):
     """Half the squared distance to the points that lie a margin inside a function's domain."""
 
     convex = True
@@ -79,7 +79,7 @@ def inside_domain(problem: Canonical, x: Array, monitor: Monitor) -> Array:
     for share in (1.0, 1e-2, 1e-4, 1e-7, 1e-10):
         pairs = zip(limited, sizes, strict=True)
         distances = tuple(
-            replace(term, function=_DistanceInside(term.function, share * size)) for term, size in pairs
+            replace(term, function=DistanceInside(term.function, share * size)) for term, size in pairs
         )
         found = _roughly_solve(
             Canonical(problem.size, distances, domain_of_g, convex=True), x, monitor, stop_inside

@@ -140,7 +140,7 @@ class Compilation:
         rules = [Rule("like terms", p, "are stacked into one term") for p in stated if len(p.sources) > 1]
         smooth, penalties = _split(stated, textbook, rules)
         symmetric = [(v, self.layout.columns(v)) for v in self.layout.variables if v.symmetric]
-        assembly = assemble(size, penalties, symmetric, rules)
+        assembly = assemble(size, penalties, symmetric, rules, () if textbook else smooth)
         g, g_terms = assembly.g, [piece.term() for piece in assembly.members]
         ridge = _fold_ridge(smooth, assembly) if textbook else 0.0
         if np.any(ridge):

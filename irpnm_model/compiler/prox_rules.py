@@ -22,6 +22,7 @@ from irpnm_model.compiler.pieces import Piece
 from irpnm_model.language.leaves import Variable
 
 BOX = "box"
+_UNEVEN = 1e13  # a ratio of squared column norms
 
 
 class Block(NamedTuple):
@@ -44,6 +45,7 @@ class Rule(NamedTuple):
 class Assembly:
     entries: Entries
     rules: list[Rule]
+    losses: Sequence[Piece]
     g: Penalty = field(init=False)
     members: list[Piece] = field(default_factory=list)
     coupled: list[Piece] = field(default_factory=list)
@@ -60,9 +62,14 @@ class Assembly:
 
 
 def assemble(
-    size: int, pieces: Sequence[Piece], symmetric: Sequence[tuple[Variable, Array]], rules: list[Rule]
+    size: int,
+    pieces: Sequence[Piece],
+    symmetric: Sequence[tuple[Variable, Array]],
+    rules: list[Rule],
+    losses: Sequence[Piece],
 ) -> Assembly:
-    assembly = Assembly(Entries(size), rules)
+    """A prox that takes one step for entries of very different curvature in `losses` is kept out of g."""
+    assembly = Assembly(Entries(size), rules, losses)
     ranked = [(Entries.priority(piece), piece) for piece in pieces]
     for _, piece in sorted((pair for pair in ranked if pair[0] is not None), key=lambda pair: pair[0] or 0):
         merged, rest = assembly.entries.add(piece)
@@ -125,6 +132,8 @@ def _add_block(assembly: Assembly, piece: Piece, free: Array) -> None:
     columns, penalty, rule = local
     if not free[columns].all():
         return assembly.couple(piece, "its entries already carry another penalty")
+    if _uneven(assembly.losses, columns, penalty):
+        return assembly.couple(piece, "its entries differ too much in scale to share one step")
     stages, roles = _stages(assembly.entries, columns)
     if not stages:
         block, outcome = Block(columns, penalty, [piece]), "joins g with its own prox"
@@ -142,6 +151,25 @@ def _add_block(assembly: Assembly, piece: Piece, free: Array) -> None:
     free[columns] = False
     assembly.blocks.append(block)
     return assembly.merge(rule, piece, outcome)
+
+
+def _uneven(losses: Sequence[Piece], columns: Array, penalty: Penalty) -> bool:
+    squares = np.zeros(columns.size)
+    for loss in losses:
+        lengths = loss.operator.gram_diagonal(1.0)[columns]
+        # Near the edge of a domain, an entry's curvature has no bound.
+        if not loss.function.full_domain and isinstance(loss.operator, Selection) and lengths.any():
+            return bool(getattr(loss.function, "inner", loss.function).separable)
+        squares += lengths
+    used = squares > 0
+    if not used.any() or squares.max() <= _UNEVEN * squares[used].min():
+        return False
+    labels = penalty.groups()
+    if labels is None:
+        return True
+    largest = np.zeros(labels.max() + 1)
+    np.maximum.at(largest, labels, squares)
+    return bool(np.any(largest[labels][used] > _UNEVEN * squares[used]))
 
 
 def _on_hyperplane(piece: Piece, columns: Array, separable: Penalty) -> Penalty | None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, PerEntry, norm, probe
+from irpnm_atoms.arrays import Array, Index, PerEntry, norm, probe
 from irpnm_atoms.maps.explicit import Triplets
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.calculus import Wrapped
@@ -14,10 +14,6 @@ from irpnm_atoms.symmetric import Diagonal, Implicit, LowRank, Symmetric
 
 def _transposed(x: Array) -> Array:
     return x.reshape(math.isqrt(x.size), -1).T.ravel()
-
-
-def _symmetric_part(x: Array) -> Array:
-    return (x + _transposed(x)) / 2
 
 
 def _mirrored_entries(order: int) -> tuple[Array, Array]:
@@ -34,43 +30,59 @@ def asymmetry(order: int) -> Triplets:
 
 def keeps_symmetry(penalty: Penalty) -> bool:
     """Whether the prox maps symmetric matrices to symmetric ones, tried at magnitudes far apart."""
-    v = _symmetric_part(probe(penalty.size))
+    v = probe(penalty.size)
+    v += _transposed(v)
     magnitudes = [sign * 1e4**power for power in range(-5, 6) for sign in (1, -1)]
     images = (penalty.prox(magnitude * v, 1.0) for magnitude in magnitudes)
     return all(np.abs(x - _transposed(x)).max() <= 1e-11 * np.abs(x).max() for x in images)
 
 
 class OnSymmetric(Wrapped):
-    """h plus the indicator of symmetric matrices, for an h that `keeps_symmetry`."""
+    """h plus the indicator of x = x[mirror], for an h that `keeps_symmetry`. By default x is a whole matrix."""
 
     separable = False
     full_domain = False
 
+    def __init__(self, inner: Penalty, mirror: Array | None = None) -> None:
+        super().__init__(inner)
+        self.mirror = _transposed(np.arange(inner.size)) if mirror is None else mirror
+
+    def _even(self, x: Array) -> Array:
+        return (x + x[self.mirror]) / 2
+
     def value(self, u: Array) -> float:
-        return self.inner.value(u) if norm(u - _transposed(u)) <= 1e-9 * norm(u) else math.inf
+        return self.inner.value(u) if norm(u - u[self.mirror]) <= 1e-9 * norm(u) else math.inf
 
     def prox(self, v: Array, step: PerEntry) -> Array:
-        return _symmetric_part(self.inner.prox(_symmetric_part(v), step))
+        return self._even(self.inner.prox(self._even(v), step))
 
     def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
-        inner = self.inner.jacobian(_symmetric_part(v), step)
+        inner = self.inner.jacobian(self._even(v), step)
         if not isinstance(inner, Diagonal):
-            return Implicit(self.size, lambda d: _symmetric_part(inner.apply(_symmetric_part(d))))
-        order = math.isqrt(self.size)
-        upper, lower = (entries[inner.values[entries] != 0] for entries in _mirrored_entries(order))
+            return Implicit(self.size, lambda d: self._even(inner.apply(self._even(d))))
+        entries = np.arange(self.size)
+        upper = np.flatnonzero((entries < self.mirror) & (inner.values != 0))
+        lower = self.mirror[upper]
         pairs = (
             np.ones(2 * upper.size),
             np.column_stack([upper, lower]).ravel(),
             2 * np.arange(upper.size + 1),
         )
         factor = sp.csc_array(pairs, shape=(self.size, upper.size))
-        return LowRank(inner.values * np.eye(order).ravel(), factor, inner.values[upper] / 2)
+        return LowRank(inner.values * (entries == self.mirror), factor, inner.values[upper] / 2)
 
     def subgradients(self, v: Array, step: PerEntry) -> list[Array]:
-        return self.inner.subgradients(_symmetric_part(v), step)
+        return self.inner.subgradients(self._even(v), step)
 
     def project(self, x: Array) -> Array:
-        return _symmetric_part(self.inner.project(_symmetric_part(x)))
+        return self._even(self.inner.project(self._even(x)))
 
     def groups(self) -> Array | None:
-        return None
+        if not self.inner.separable:
+            return None
+        return np.unique(np.minimum(np.arange(self.size), self.mirror), return_inverse=True)[1]
+
+    def take(self, index: Index) -> Penalty:
+        chosen, place = np.arange(self.size)[index], np.zeros(self.size, dtype=int)
+        place[chosen] = np.arange(chosen.size)
+        return OnSymmetric(self.inner.take(chosen), place[self.mirror[chosen]])

@@ -6,16 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, norm, per_entry
+from irpnm_atoms.arrays import Array, PerEntry, per_entry
 from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.calculus import Zero
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Symmetric, sandwich
 from irpnm_backends.backend import Start
-from irpnm_backends.canonical import Canonical, Point
-from irpnm_backends.certificate import STALLED_ALLOWANCE
+from irpnm_backends.canonical import Canonical, Term
+from irpnm_backends.certificate import STALLED_ALLOWANCE, valid_metric
 from irpnm_backends.monitor import Monitor, Stop
-from irpnm_backends.multipliers.scales import Scales, squared_rows
+from irpnm_backends.multipliers.scales import squared_rows
 from irpnm_backends.options import IRPNM
+from irpnm_backends.starting import DistanceInside
 
 _NEGLIGIBLE = 1e-100  # a weight that leaves only the domain of a penalty
 _DISTINCT = 1e-9  # a smaller violation, relative to the size of the data, may be rounding
@@ -30,7 +32,7 @@ class _Distance(Smooth):
 
     def __init__(self, penalty: Penalty, weights: PerEntry) -> None:
         self.penalty, self.size = penalty, penalty.size
-        self.weights = per_entry(weights if penalty.separable else np.mean(weights), self.size)
+        self.weights = per_entry(weights, self.size)
 
     def gradient(self, u: Array) -> Array:
         return self.weights * (u - self.penalty.project(u))
@@ -45,17 +47,28 @@ class _Distance(Smooth):
         return self.weights
 
 
-def require_feasible(point: Point, scales: Scales, monitor: Monitor) -> None:
+def require_feasible(problem: Canonical, monitor: Monitor) -> None:
     """Raise Stop if the least distance is positive. That problem is convex, so its solution is a proof."""
-    problem = point.problem
-    pairs = zip(problem.coupled, scales.penalties, strict=True)
-    terms = tuple(
-        replace(t, function=_Distance(t.function, sigma)) for t, sigma in pairs if not t.function.full_domain
-    )
-    if not terms:
+    sets = [term for term in problem.coupled if not term.function.full_domain]
+    if not sets:
         return
+    columns = valid_metric(sum(term.operator.gram_diagonal(1.0) for term in sets), Zero(problem.size))
+    inverse = per_entry(1 / columns, problem.size)
+    terms: list[Term[Smooth]] = []
+    for term in sets:
+        rows = valid_metric(
+            per_entry(squared_rows(term.operator, inverse), term.function.size), term.function
+        )
+        terms.append(Term(_Distance(term.function, 1 / rows), term.operator, term.offset, term.label))
+    for loss in problem.smooth:
+        if not loss.function.full_domain:
+            terms.append(
+                replace(
+                    loss, function=DistanceInside(loss.function, 0.0), label=f"the domain of {loss.label}"
+                )
+            )
     search = Monitor(None, 200, monitor.deadline)
-    nearest = Canonical(problem.size, terms, problem.g.scaled(_NEGLIGIBLE), convex=True)
+    nearest = Canonical(problem.size, tuple(terms), problem.g.scaled(_NEGLIGIBLE), convex=True)
     try:
         IRPNM().run(nearest, Start(problem.g.project(np.zeros(problem.size))), search)
     except Stop as stop:
@@ -64,16 +77,13 @@ def require_feasible(point: Point, scales: Scales, monitor: Monitor) -> None:
     if search.best is None or search.best.certificate.excess > STALLED_ALLOWANCE:
         return
     found, culprits = search.best.point, []
-    for term, z in zip(terms, found.arguments, strict=True):
-        sizes = (
-            np.abs(z + term.offset) + np.abs(term.offset) + np.sqrt(squared_rows(term.operator, found.x**2))
-        )
-        miss = z - term.function.penalty.project(z)
-        root = np.sqrt(term.function.weights)
-        if norm(root * miss) > _DISTINCT * norm(root * sizes) and norm(root * miss) ** 2 > 1e-6 * found.f:
-            culprits.append(f"{term.label} by {np.abs(miss).max():.3g}")
+    for distance, z, slope in zip(terms, found.arguments, found.slopes, strict=True):
+        weights = distance.function.typical_curvature(z)
+        sizes = np.abs(z) + np.abs(distance.offset) + np.sqrt(squared_rows(distance.operator, found.x**2))
+        value = distance.function.value(z)
+        if value > _DISTINCT**2 * np.sum(weights * sizes**2) and value > 1e-6 * found.f:
+            culprits.append(f"{distance.label} by {np.abs(slope / weights).max():.3g}")
     if culprits:
-        within = "".join(
-            f" with {term.label}" for term in problem.g_terms[:3] if not term.function.full_domain
-        )
-        raise Stop("infeasible", f"The nearest point{within} still misses {' and '.join(culprits[:4])}.")
+        held = " and ".join([term.label for term in problem.g_terms if not term.function.full_domain][:3])
+        point = f"The nearest point with {held}" if held else "The nearest point"
+        raise Stop("infeasible", f"{point} still misses {' and '.join(culprits[:4])}.")

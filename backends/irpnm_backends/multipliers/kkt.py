@@ -77,11 +77,16 @@ def errors(point: Point, multipliers: Multipliers, scales: Scales) -> Errors:
         else:  # how far h lies above its tangent at the nearby point
             gap += abs(h.value(h.project(z)) - h.value(near) - float((y + sigma * miss) @ miss))
     force, pull = scales.energy**0.5, pull**0.5
+    # Multipliers that run off, as those of an infeasible model do, must not buy tolerance.
+    pull = min(pull, 1e5 * (scales.magnitude + force))
     noise = _ROUNDING * (scales.magnitude + pull + force)
     dual = _ratio(_stationarity(point, gradient, scales), tolerances.stationarity * force + noise)
     primal = max(
         _ratio(apart**0.5, tolerances.stationarity * force + noise),
-        _ratio(outside**0.5, tolerances.feasibility * min(force, scales.magnitude) + noise),
+        _ratio(
+            outside**0.5,
+            tolerances.feasibility * min(force, scales.magnitude) + _ROUNDING * 16 * scales.magnitude,
+        ),
         _ratio(gap, tolerances.gap * _objective_size(point, scales) + noise * (pull + force)),
     )
     return Errors(dual, primal, squares**0.5)

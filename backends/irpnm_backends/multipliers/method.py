@@ -77,9 +77,9 @@ class MethodOfMultipliers:
                 raise Stop("stalled", "The iterates overflowed.")
             progress = self.judge.excess < 0.9 * best or (not self.problem.convex and steps > 1)
             best, idle = min(best, self.judge.excess), 0 if progress else idle + 1
-            if not checked and self.judge.errors.primal > 1e3 and (idle >= 4 or count >= 30):
+            if not checked and best > 1e2 and (idle >= 4 or count >= 30):
                 checked = True
-                require_feasible(point, self.judge.scales, self.monitor)
+                require_feasible(self.problem, self.monitor)
             if idle >= (_PATIENCE if best > 1e2 else 6):
                 raise Stop("stalled")
             self._adapt(steps, converged)
@@ -108,7 +108,7 @@ class MethodOfMultipliers:
         metric = scales.diagonal
         natural: Sequence[PerEntry] = [
             *scales.penalties,
-            *[valid_metric(metric, self.problem.g)] * self.with_g,
+            *[1 / valid_metric(1 / metric, self.problem.g)] * self.with_g,
         ]
         multipliers = [*iterate.multipliers, *[iterate.subgradient] * self.with_g]
         envelopes = [

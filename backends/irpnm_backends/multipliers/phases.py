@@ -10,9 +10,11 @@ import numpy as np
 from irpnm_backends.backend import Plan, Start
 from irpnm_backends.canonical import Canonical
 from irpnm_backends.monitor import Monitor
+from irpnm_backends.multipliers.feasibility import require_feasible
 from irpnm_backends.multipliers.interior import CentralPath, polyhedral_terms
 from irpnm_backends.multipliers.kkt import Judge
 from irpnm_backends.multipliers.method import MethodOfMultipliers, from_start
+from irpnm_backends.multipliers.splitting import Splitting
 from irpnm_backends.multipliers.systems import readable
 
 if TYPE_CHECKING:
@@ -25,6 +27,8 @@ def plan(problem: Canonical, options: IRPNM) -> Plan:
         reasons.append(
             "Every term is quadratic or piecewise linear, so Newton steps follow the central path first."
         )
+    elif Splitting.suits(problem):
+        reasons.append("The model is large, so splitting steps come first, for as long as they make headway.")
     stored = all(readable(term.operator) for term in problem.smooth + problem.coupled)
     reasons.append(
         "Newton systems are factorised: densely, by bands or sparsely, with long rows as low-rank updates."
@@ -50,5 +54,12 @@ def run(problem: Canonical, start: Start, monitor: Monitor, options: IRPNM) -> N
             return
         if reached is not None:
             iterate, factor = reached, 1e4
+        else:
+            require_feasible(problem, monitor)
         judge.rescale(problem.at(problem.g.project(iterate.x)))
+    elif Splitting.suits(problem):
+        passed, iterate = Splitting(point, judge).run(iterate)
+        if passed:
+            return
+        factor = 10.0
     MethodOfMultipliers(point, judge, options, factor).run(iterate)

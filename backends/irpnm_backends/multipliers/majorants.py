@@ -1,0 +1,63 @@
+"""Upper bounds on WᵀW that are diagonal in one basis, so that their sum is inverted by two transforms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, norm, probe
+from irpnm_atoms.maps.base import Operator, Spectrum
+from irpnm_atoms.maps.dct import cosine_spectrum
+from irpnm_atoms.maps.explicit import Selection
+
+
+def shared_bounds(operators: Sequence[Operator]) -> tuple[Operator, list[PerEntry]]:
+    """(Q, values) with WᵢᵀWᵢ ⪯ Qᵀ diag(valuesᵢ) Q."""
+    spectra = [operator.spectrum or _grid_spectrum(operator) for operator in operators]
+    chosen = next((spectrum for spectrum in spectra if spectrum is not None), None)
+    bounds = [
+        spectrum.values if spectrum and chosen and spectrum.key == chosen.key else _squared_norm(operator)
+        for operator, spectrum in zip(operators, spectra, strict=True)
+    ]
+    return Selection(operators[0].shape[1]) if chosen is None else chosen.basis, bounds
+
+
+def _grid_spectrum(operator: Operator) -> Spectrum | None:
+    """The Laplacian of a grid, if each row is the difference of two neighbours on it."""
+    rows, size = operator.shape
+    if not (operator.explicit and operator.sparse) or operator.remote or operator.entries != 2 * rows:
+        return None
+    matrix = operator.matrix().tocsr().sorted_indices()
+    if (np.diff(matrix.indptr) != 2).any():
+        return None
+    (first, second), (minus, plus) = matrix.indices.reshape(-1, 2).T, matrix.data.reshape(-1, 2).T
+    strides = np.unique(second - first)
+    limits = np.array([*strides[1:], size])
+    if (minus != -plus).any() or strides.size > 4 or (limits % strides).any():
+        return None
+    shape = (*(limits // strides)[::-1].tolist(), *([int(strides[0])] if strides[0] > 1 else []))
+    values = np.zeros(shape)
+    for axis, (stride, limit) in enumerate(zip(strides[::-1], limits[::-1], strict=True)):
+        along = second - first == stride
+        if (first[along] // limit != second[along] // limit).any():
+            return None
+        weight = np.bincount(first[along], plus[along] ** 2).max()
+        line = 4 * weight * np.sin(np.pi * np.arange(shape[axis]) / (2 * shape[axis])) ** 2
+        values += line.reshape([-1 if other == axis else 1 for other in range(len(shape))])
+    return cosine_spectrum(shape, values.ravel())
+
+
+def _squared_norm(operator: Operator) -> float:
+    if isinstance(operator, Selection):
+        return float(operator.gram_diagonal(1.0).max())
+    if (known := operator.row_gram or operator.column_gram) is not None:
+        return known
+    return largest_eigenvalue(lambda v: operator.adjoint(operator.apply(v)), operator.shape[1])
+
+
+def largest_eigenvalue(product: Callable[[Array], Array], size: int) -> float:
+    v = probe(size)
+    for _ in range(25):
+        v = product(v / (norm(v) or 1.0))
+    return 1.1 * norm(v)  # the power method approaches from below

@@ -1,0 +1,108 @@
+"""A linearised alternating direction method, for large models whose Newton systems are dear."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, norm
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.merge import is_zero
+from irpnm_atoms.symmetric import Diagonal
+from irpnm_backends.canonical import Canonical, Point, Term
+from irpnm_backends.multipliers.kkt import Judge, iterative
+from irpnm_backends.multipliers.majorants import largest_eigenvalue, shared_bounds
+from irpnm_backends.multipliers.method import Iterate
+
+_RELAXATION = 1.8
+_ROUND = 40  # steps between two tests
+
+
+class Splitting:
+    """Each step minimises a majorant of the augmented Lagrangian in x, then takes each term's prox."""
+
+    @staticmethod
+    def suits(problem: Canonical) -> bool:
+        return iterative(problem) and all(term.function.full_domain for term in problem.smooth)
+
+    def __init__(self, point: Point, judge: Judge) -> None:
+        self.problem, self.judge = point.problem, judge
+        problem, scales = self.problem, judge.scales
+        self.with_g = not is_zero(problem.g)
+        self.terms = list(problem.coupled) + [Term(problem.g, Selection(problem.size))] * self.with_g
+        self.basis, bounds = shared_bounds([term.operator for term in (*problem.smooth, *self.terms)])
+        self.loss_bounds, self.bounds = bounds[: len(problem.smooth)], bounds[len(problem.smooth) :]
+        natural = [*scales.penalties, *[scales.diagonal] * self.with_g]
+        self.sigmas = [float(np.mean(sigma)) for sigma in natural]
+        self.least = [1e-6 * sigma for sigma in self.sigmas]
+
+    def run(self, iterate: Iterate) -> tuple[bool, Iterate]:
+        """Whether a point passed, and the last iterate. It gives up when doubling its work gains little."""
+        x = iterate.x
+        ys = [*iterate.multipliers, *[iterate.subgradient] * self.with_g]
+        slacks = [term.function.project(term.argument(x)) for term in self.terms]
+        excesses: list[float] = []
+        while True:
+            before = slacks, ys
+            x, slacks, ys = self._round(x, slacks, ys)
+            if not np.isfinite(x).all():
+                return False, iterate
+            iterate = Iterate(
+                x, tuple(ys[: len(self.problem.coupled)]), ys[-1] if self.with_g else iterate.subgradient
+            )
+            point = self.problem.at(slacks[-1] if self.with_g else x)
+            if self.judge.record(point, iterate.multipliers, inner="splitting", inner_steps=_ROUND):
+                return True, iterate
+            excesses.append(self.judge.excess)
+            half = len(excesses) // 2
+            if half >= 12 and min(excesses[half:]) > 0.7 * min(excesses[:half]):
+                return False, iterate
+            self._balance(*before, slacks, ys)
+
+    def _round(
+        self, x: Array, slacks: list[Array], ys: list[Array]
+    ) -> tuple[Array, list[Array], list[Array]]:
+        terms, sigmas = self.terms, self.sigmas
+        inverse = 1 / self._majorant(self.problem.at(x))
+        slacks, scaled = list(slacks), [y / sigma for y, sigma in zip(ys, sigmas, strict=True)]
+        misses = [term.argument(x) - slack for term, slack in zip(terms, slacks, strict=True)]
+        for _ in range(_ROUND):
+            self.judge.monitor.tick()
+            gradient = self.problem.at(x).gradient
+            for term, sigma, miss, u in zip(terms, sigmas, misses, scaled, strict=True):
+                gradient = gradient + sigma * term.operator.adjoint(miss + u)
+            x = x - self.basis.adjoint(inverse * self.basis.apply(gradient))
+            for i, term in enumerate(terms):
+                z = term.argument(x)
+                shifted = z - slacks[i]
+                shifted *= _RELAXATION
+                shifted += slacks[i]
+                shifted += scaled[i]
+                slacks[i] = term.function.prox(shifted, 1 / sigmas[i])
+                scaled[i] = np.subtract(shifted, slacks[i], out=shifted)
+                misses[i] = z - slacks[i]
+        return x, slacks, [sigma * u for sigma, u in zip(sigmas, scaled, strict=True)]
+
+    def _majorant(self, point: Point) -> Array:
+        total = sum(
+            (sigma * bound for sigma, bound in zip(self.sigmas, self.bounds, strict=True)),
+            np.zeros(point.x.size),
+        )
+        for term, u, hessian, bound in zip(
+            self.problem.smooth, point.arguments, point.hessians, self.loss_bounds, strict=True
+        ):
+            largest = max(np.max(term.function.typical_curvature(u)), np.abs(hessian.diagonal()).max())
+            total += (
+                largest if isinstance(hessian, Diagonal) else largest_eigenvalue(hessian.apply, u.size)
+            ) * bound
+        return np.maximum(total, 1e-10 * total.max())
+
+    def _balance(
+        self, slacks: list[Array], ys: list[Array], new_slacks: list[Array], new_ys: list[Array]
+    ) -> None:
+        """Move each σ towards the ratio of how far its multiplier and its slack have travelled."""
+        for i, sigma in enumerate(self.sigmas):
+            primal, dual = norm(new_slacks[i] - slacks[i]), norm(new_ys[i] - ys[i])
+            ratio = dual / (primal * sigma) if primal else math.inf if dual else 1.0
+            self.sigmas[i] = max(sigma * min(max(ratio, 0.04), 25.0) ** 0.5, self.least[i])

@@ -135,7 +135,8 @@ def hardware(*packages: str) -> str:
     processor = names[0] if names else platform.processor() or platform.machine()
     memory = psutil.virtual_memory().total / 2**30
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", *packages))
-    return f"{processor}, {os.cpu_count()} cores, {memory:.0f} GB; Python {platform.python_version()}, {versions}"
+    machine = f"{processor}, {os.cpu_count()} cores, {memory:.0f} GB"
+    return f"{machine}; Python {platform.python_version()}, {versions}"
 
 
 def markdown_table(rows: Sequence[Row], columns: Sequence[str] | None = None) -> str:
@@ -154,7 +155,8 @@ def _cell(value: Any) -> str:
 def summary(ratios: Iterable[float]) -> str:
     """For the ratios of a peer's time to ours."""
     found = list(ratios)
-    return f"Peer's time over ours: geometric mean {statistics.geometric_mean(found):.2f}, worst {min(found):.2f}."
+    mean = statistics.geometric_mean(found)
+    return f"Peer's time over ours: geometric mean {mean:.2f}, worst {min(found):.2f}."
 
 
 def append_row(path: Path | None, row: Row) -> None:

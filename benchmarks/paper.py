@@ -46,7 +46,7 @@ def run_ours(case: Instance, arguments: argparse.Namespace) -> Record:
 
 
 def run_peers(case: Instance, arguments: argparse.Namespace) -> Record:
-    """The second peer gets only as long as the first took. A peer that misses the tolerance counts as capped."""
+    """The second peer gets only as long as the first took. One that misses the tolerance is capped."""
     from benchmarks import paper_peers
 
     records: list[Record] = []

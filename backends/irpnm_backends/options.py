@@ -94,7 +94,7 @@ class _Comparison(Backend):
         if problem.coupled:
             raise ModelError(
                 f"{name} needs one prox for all nonsmooth terms and constraints, and none covers "
-                f'{problem.coupled[0].label}. The default backend, "irpnm", solves this model with multipliers.'
+                f"{problem.coupled[0].label}. The default backend solves this model with multipliers."
             )
         return Plan(name, (f"It was asked for: {self.method}.",))
 

@@ -39,6 +39,14 @@ def test_snalm_on_every_shape_and_storage(form, shape, groups):
     assert result.fun == pytest.approx(optimum(cp.sum(cp.huber(A @ z - b)) + ridge @ z**2 + theirs), rel=1e-6)
 
 
+def test_a_fused_lasso_whose_jacobian_has_low_rank():
+    A, _, noise = data(80, 200)
+    b, x, z = A @ np.repeat([1.0, 0, -2, 0, 1], 40) + noise, im.Variable(200), cp.Variable(200)
+    result = im.minimize(im.sum_squares(A @ x - b) + 5 * im.norm1(x) + 20 * im.tv(x), backend=SNALM)
+    expected = optimum(cp.sum_squares(A @ z - b) + 5 * cp.norm1(z) + 20 * cp.tv(z))
+    assert result.fun == pytest.approx(expected, rel=1e-6)
+
+
 def test_a_multiclass_loss():
     A, _, _ = data(400, 40)
     labels, W, Z = np.arange(400) % 4, im.Variable((40, 4)), cp.Variable((40, 4))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -133,7 +134,7 @@ def _extension(size: int, taps: int, boundary: str) -> Explicit:
 
 def _outer_factors(kernel: Array) -> list[Array] | None:
     """Vectors whose outer product is the kernel: the lines through its largest entry, if any will do."""
-    peak = np.unravel_index(np.argmax(np.abs(kernel)), kernel.shape)
+    peak: tuple[Any, ...] = np.unravel_index(np.argmax(np.abs(kernel)), kernel.shape)
     lines = [kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(kernel.ndim)]
     factors = lines[:1] + [line / (kernel[peak] or 1.0) for line in lines[1:]]
     return factors if _close(reduce(np.multiply.outer, factors), kernel) else None

@@ -72,7 +72,7 @@ class Accelerator:
         return trial if objective(trial) <= model.point.fun - decrease / 2 else None
 
     def _newton(self, step: Step, enough: float) -> Point | None:
-        """A step on the active set with the true Hessian, where the model's error is what slows the method."""
+        """A step on the active set with the true Hessian, where the model's error slows the method."""
         if self._wait:
             self._wait -= 1
             return None

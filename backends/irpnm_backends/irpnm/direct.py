@@ -35,6 +35,9 @@ class Factoriser:
 
     def _works(self, system: Stacked, J: Symmetric) -> tuple[float, float]:
         """The operations in a dense factorisation and in a sparse one."""
+        rank = _thin_rank(system, J)
+        if rank is not None:
+            return system.gram_cost(rank, rank) + system.iteration_cost + rank**3 / 3 / BLAS_SPEEDUP, math.inf
         active = int(J.support().sum())
         order = min(system.A.shape[0], active)
         work = system.gram_cost(order, active) + order**3 / 3 / BLAS_SPEEDUP
@@ -49,6 +52,8 @@ class Factoriser:
 
     def primal(self, system: Stacked, J: Symmetric, step: PerEntry, rhs: Array) -> Array:
         """Solve (I + J·step·AᵀDA)p = J·step·rhs, whose solution vanishes off the support of J."""
+        if isinstance(J, LowRank) and _thin_rank(system, J) is not None:
+            return _solve_in_range(system, J, step, rhs)
         solution = np.zeros(J.size)
         active, block = _active_block(J)
         steps, rhs = per_entry(step, J.size)[active], rhs[active]
@@ -67,7 +72,8 @@ class Factoriser:
     def dual(self, system: Stacked, J: Symmetric, step: PerEntry, rhs: Array) -> DualStep:
         """Solve (I + A·J·step·AᵀD)δ = rhs."""
         A, D = system.A, system.D
-        if A.shape[0] >= J.size or A.shape[0] >= J.support().sum() or self.is_sparse(system, J):
+        narrow = A.shape[0] >= J.size or _thin_rank(system, J) is not None or A.shape[0] >= J.support().sum()
+        if narrow or self.is_sparse(system, J):
             delta = rhs - A.apply(self.primal(system, J, step, A.adjoint(D.apply(rhs))))
         else:
             active, block = _active_block(J)
@@ -79,6 +85,21 @@ class Factoriser:
             outer = rows.T @ (block @ scaled if block.ndim == 2 else scale_rows(scaled, block))
             delta = _solve_rows(dense(outer), D, rhs)
         return DualStep(delta, A.adjoint(D.apply(delta)))
+
+
+def _thin_rank(system: Stacked, J: Symmetric) -> int | None:
+    """The rank of a J that is a positive sum of few outer products, as where entries are fused."""
+    if not isinstance(J, LowRank) or J.size <= _TINY_ORDER or J.base.any() or not np.all(J.weights > 0):
+        return None
+    return J.weights.size if 0 < J.weights.size <= system.A.shape[0] else None
+
+
+def _solve_in_range(system: Stacked, J: LowRank, step: PerEntry, rhs: Array) -> Array:
+    basis, matrix = scale_rows(sp.csc_array(J.factor), np.sqrt(step)), np.diag(1 / J.weights)
+    for A, D in system.parts:
+        columns = A.matrix() @ basis
+        matrix += dense(columns.T @ weigh(D, columns))
+    return basis @ solve_definite(matrix, basis.T @ rhs)
 
 
 def _active_block(J: Symmetric) -> tuple[Array, Explicit]:

@@ -1,4 +1,4 @@
-"""Douglas–Rachford iterations on a subproblem: y = prox(z), u = the quadratic's prox at 2y − z, z += α(u − y).
+"""Douglas–Rachford on a subproblem: y = prox(z), u = the quadratic's prox at 2y − z, z += α(u − y).
 
 With K = I − (I + γG)⁻¹ and e = 2y − z − x − γ∇f, the move is u − y = y − z − γ∇f − K·e.
 """
@@ -54,7 +54,7 @@ class Model:
         return PlainWindow(self, pair, step)
 
     def precision(self, v: Array, exacting: bool = True) -> type:
-        """The cheapest type for products with v. If `exacting`, the error of G·v must not spoil the target."""
+        """The cheapest type for v. If `exacting`, the error of G·v must not spoil the target."""
         size = norm(v)
         error = SINGLE_ERROR * self.largest * size / math.sqrt(np.min(self.subproblem.metric))
         harmless = not exacting or error < 0.1 * self.subproblem.target
@@ -63,7 +63,7 @@ class Model:
     def times(self, d: Array) -> Array:
         """G·d, without the shift."""
         (Q, _, values), dtype = self.curvature, self.precision(d)
-        image = np.asarray(values / self.largest, dtype) * Q.apply(d.astype(dtype, copy=False))
+        image: Array = np.asarray(values / self.largest, dtype) * Q.apply(d.astype(dtype, copy=False))
         return np.multiply(Q.adjoint(image), self.largest, dtype=float)
 
     def judge(self, pair: Pair) -> tuple[float, bool]:
@@ -129,6 +129,10 @@ class Window(ABC):
 class PlainWindow(Window):
     """Only the first product may need float64. The others act on the change since then, and their errors
     shrink with it."""
+
+    _first: Array
+    _previous: Array
+    _work: Array
 
     def __init__(self, model: Model, pair: Pair, step: float) -> None:
         super().__init__(model, pair, step)

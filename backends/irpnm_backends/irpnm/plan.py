@@ -33,7 +33,7 @@ class Choice(NamedTuple):
 
 
 def describe(problem: Canonical, options: IRPNM) -> Plan:
-    if _needs_multipliers(problem, options):
+    if problem.coupled:
         from irpnm_backends import multipliers
 
         return multipliers.plan(problem, options)
@@ -42,7 +42,7 @@ def describe(problem: Canonical, options: IRPNM) -> Plan:
 
 
 def run(problem: Canonical, start: Start, monitor: Monitor, options: IRPNM) -> None:
-    if _needs_multipliers(problem, options):
+    if problem.coupled:
         from irpnm_backends import multipliers
 
         return multipliers.run(problem, start, monitor, options)
@@ -54,16 +54,6 @@ def _avoid_page_faults(size: int) -> None:
     """glibc hands freed memory back to the system until it has seen a large block freed, and so each fresh
     vector would be faulted in anew. This block is never touched, and costs nothing elsewhere."""
     np.empty(min(16 * 8 * size, 31 * 2**20), dtype=np.uint8)
-
-
-def _needs_multipliers(problem: Canonical, options: IRPNM) -> bool:
-    if problem.coupled:
-        return True
-    try:
-        from irpnm_backends.multipliers import prefers
-    except ImportError:
-        return False
-    return options.inner == "auto" and options.tuned and prefers(problem)
 
 
 def choose(problem: Canonical, options: IRPNM) -> Choice:

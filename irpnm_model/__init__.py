@@ -45,6 +45,7 @@ from irpnm_model.language.leaves import Parameter, Variable
 from irpnm_model.language.linear_map import LinearMap, linear_map
 from irpnm_model.language.shaping import cumsum, diff, hstack, mean, multiply, sum, trace, vstack
 from irpnm_model.maps import convolution, dct, gaussian_blur, graph_difference, wavelet
+from irpnm_model.path import Path
 from irpnm_model.plots import plot_atom, plot_graph
 from irpnm_model.problem import Problem, maximize, minimize
 from irpnm_model.result import ConvergenceWarning, Result
@@ -60,6 +61,7 @@ __all__ = [
     "LinearMap",
     "ModelError",
     "Parameter",
+    "Path",
     "Penalty",
     "Problem",
     "Result",

@@ -135,7 +135,8 @@ class Problem:
         with self._lock:  # a workspace serves one solve at a time
             warm = self._warm
             self._warm = warm and solving.WarmStart(warm.x)
-        result, duals, self._warm = self._run({}, warm, parsed)
+        result, duals, reached = self._run({}, warm, parsed)
+        self._warm = reached and reached.for_later()
         for variable in self._leaves[0]:
             variable._set(_value=result[variable])
         for constraint, dual in [*((constraint, None) for constraint in self._constraints), *duals]:
@@ -148,7 +149,7 @@ class Problem:
         """Warm-started solves over a parameter's values, by default down from where the solution is zero."""
         from irpnm_model.path import solve_path
 
-        return solve_path(self, parameter, values, executor, **options)
+        return solve_path(self, parameter, values, executor, options)
 
     def compile(self) -> Routines:
         """The derived value, gradient, Hessian, prox and conjugate, as functions of flat vectors."""

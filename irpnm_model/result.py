@@ -59,11 +59,11 @@ class Result:
     _places: dict[int, tuple[slice, Shape]]
 
     @classmethod
-    def _failure(cls, problem: Problem, message: str) -> Result:
+    def _failure(cls, problem: Problem, message: str, status: str = "stalled") -> Result:
         """Stands in for a solve that raised, among others that did not."""
         layout = problem._layout
         flat = np.full(layout.size, np.nan)
-        return cls("stalled", message, np.nan, np.nan, 0, History(), False, flat, layout.places())
+        return cls(status, message, np.nan, np.nan, 0, History(), False, flat, layout.places())
 
     @property
     def success(self) -> bool:

@@ -44,7 +44,13 @@ class WarmStart:
     """What one solve leaves for the next. Only the point survives pickling."""
 
     x: Array
-    blocks: dict[Any, tuple[Multipliers, dict[str, Any]]] = field(default_factory=dict)
+    blocks: dict[Any, tuple[Multipliers, dict[str, Any], Point | None]] = field(default_factory=dict)
+
+    def for_later(self) -> WarmStart:
+        """Without the last gradient, which the user could outdate by changing shared data."""
+        return WarmStart(
+            self.x, {key: (y, workspace, None) for key, (y, workspace, _) in self.blocks.items()}
+        )
 
     def __reduce__(self) -> Any:
         return WarmStart, (self.x,)
@@ -76,17 +82,18 @@ def solve(
             else np.concatenate([layout.columns(v) for v in block.layout.variables])
         )
         key = (id(block), options.backend)
-        multipliers, workspace = (
-            warm.blocks.get(key, (None, {})) if warm and options.x0 is None else (None, {})
-        )
+        kept = warm.blocks if warm and options.x0 is None else {}
+        multipliers, workspace, previous = kept.get(key, ((), {}, None))
         given = None if start is None or np.isnan(start[columns]).all() else start[columns]
         with Progress(1.0, "Solving") as progress:
             watching = _observers(options, block.layout, sign, progress)
-            request = driver.Request(given, multipliers, workspace, tol, options.max_iter, deadline, watching)
+            request = driver.Request(
+                given, multipliers, workspace, tol, options.max_iter, deadline, watching, previous
+            )
             outcome = _solve_block(bound, request, options)
         if outcome.status == "interrupted":
             deadline = -math.inf
-        x[columns], left[key] = outcome.point.x, (outcome.multipliers, workspace)
+        x[columns], left[key] = outcome.point.x, (outcome.multipliers, workspace, outcome.point)
         outcomes.append(outcome)
     result = _result(outcomes, x, layout, sign)
     if options.verbose:

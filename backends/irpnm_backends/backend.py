@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 from irpnm_atoms.arrays import Array
-from irpnm_backends.canonical import Canonical
+from irpnm_backends.canonical import Canonical, Point
 from irpnm_backends.monitor import Monitor, Multipliers
 
 
@@ -29,6 +29,7 @@ class Start:
     x: Array
     multipliers: Multipliers | None = None
     workspace: dict[str, Any] = field(default_factory=dict)
+    previous: Point | None = None  # where the last solve ended, if the data cannot have changed since
 
 
 class Backend(ABC):

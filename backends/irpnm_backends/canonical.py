@@ -59,8 +59,16 @@ class Canonical:
     def quadratic(self) -> bool:
         return all(term.function.quadratic for term in self.smooth)
 
-    def at(self, x: Array) -> Point:
-        return Point(self, x)
+    def at(self, x: Array, earlier: Point | None = None) -> Point:
+        """The gradient of `earlier` is taken over if computing it anew would repeat the very same products."""
+        point = Point(self, x)
+        if earlier is None or "gradient" not in vars(earlier) or len(earlier.slopes) != len(self.smooth):
+            return point
+        pairs = zip(self.smooth, earlier.problem.smooth, point.slopes, earlier.slopes, strict=True)
+        same = all(new.operator is old.operator and np.array_equal(a, b) for new, old, a, b in pairs)
+        if same and self.linear is earlier.problem.linear:
+            point.gradient = earlier.gradient
+        return point
 
 
 class Point:

@@ -54,13 +54,23 @@ def smooth_scales(point: Point) -> tuple[Array, float, float]:
     problem = point.problem
     diagonal = np.zeros(problem.size)
     force = magnitude = 0.0
-    for term, u, slope in zip(problem.smooth, point.arguments, point.slopes, strict=True):
-        curvature = term.function.typical_curvature(u)
+    for term, u, slope, hessian in zip(
+        problem.smooth, point.arguments, point.slopes, point.hessians, strict=True
+    ):
+        function = term.function
+        curvature = function.typical_curvature(u)
+        if (
+            function.convex and not function.quadratic
+        ):  # an exponential is steeper far out than anywhere typical
+            curvature = np.maximum(curvature, hessian.diagonal())
+        shared = curvature
         if not isinstance(term.operator, Selection):
-            curvature = float(np.mean(curvature))  # so that the cached column norms serve
-        diagonal += term.operator.gram_diagonal(curvature)
-        force += float(slope @ (slope / np.where(curvature > 0, curvature, np.inf)))
-        magnitude += float(np.sum(per_entry(curvature * term.offset**2, u.size)))
+            # One number, so that the cached column norms serve. Next to a barrier, a mean would be one entry's.
+            shared = float(np.mean(curvature) if function.full_domain else np.median(curvature))
+        diagonal += term.operator.gram_diagonal(shared)
+        stiffest = np.maximum(curvature, shared)
+        force += float(slope @ (slope / np.where(stiffest > 0, stiffest, np.inf)))
+        magnitude += float(np.sum(per_entry(shared * term.offset**2, u.size)))
     return diagonal, force, magnitude
 
 

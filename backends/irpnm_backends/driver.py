@@ -16,6 +16,8 @@ from irpnm_backends.canonical import Canonical, Point
 from irpnm_backends.certificate import STALLED_ALLOWANCE, Certificate, certify
 from irpnm_backends.guards import verify_user_code
 from irpnm_backends.monitor import Iteration, Monitor, Multipliers, Observer, Status, Stop
+from irpnm_backends.multipliers import kkt
+from irpnm_backends.multipliers.feasibility import require_feasible
 from irpnm_backends.recession import Watch
 
 
@@ -30,6 +32,7 @@ class Request:
     max_iter: int | None = None
     deadline: float = math.inf
     observers: Sequence[Observer] = ()
+    previous: Point | None = None
 
 
 class Outcome(NamedTuple):
@@ -54,7 +57,11 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
             verify_user_code(problem.at(x))
             if request.x is None:
                 x = starting.off_saddle(problem, starting.from_surrogate(problem, x, monitor))
-            backend.run(problem, Start(x, _usable(problem, request.multipliers), request.workspace), monitor)
+            backend.run(
+                problem,
+                Start(x, _usable(problem, request.multipliers), request.workspace, request.previous),
+                monitor,
+            )
             stop = Stop("converged")
         except Stop as raised:
             stop = raised
@@ -63,7 +70,7 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
         if stop.status != "converged":
             request.workspace.clear()  # it may have been left half written
         best = monitor.best
-        point = problem.at(np.array(x if best is None else best.point.x, dtype=float))
+        point = problem.at(np.array(x if best is None else best.point.x, dtype=float), best and best.point)
         multipliers = (best and best.multipliers) or tuple(np.zeros(t.function.size) for t in problem.coupled)
         certificate = recompute(point, multipliers, request.tol)
         try:
@@ -81,9 +88,7 @@ def recompute(point: Point, multipliers: Multipliers, tol: float | None) -> Cert
         return Certificate(math.inf, math.inf)
     if not point.problem.coupled:
         return certify(point, tol)
-    from irpnm_backends import multipliers as method_of_multipliers
-
-    return method_of_multipliers.certify(point, multipliers, tol)
+    return kkt.certify(point, multipliers, tol)
 
 
 def _usable(problem: Canonical, multipliers: Multipliers | None) -> Multipliers | None:
@@ -109,9 +114,6 @@ def _verdict(stop: Stop, point: Point, certificate: Certificate, watch: Watch, m
                 else stop
             )
         stop = Stop("unbounded", escape)
-    if point.problem.coupled:
-        from irpnm_backends.multipliers.feasibility import require_feasible
-
-        # A direction of descent proves nothing where there is no point to descend from.
-        require_feasible(point.problem, monitor)
+    # A direction of descent proves nothing where there is no point to descend from.
+    require_feasible(point.problem, monitor)
     return stop

@@ -50,7 +50,9 @@ def may_escape(problem: Canonical, saturated: Sequence[tuple[Term[Function], Arr
     columns = _free_columns(problem, held)
     if not columns.size:
         return False
-    if columns.size > _MOST_GRAM_COLUMNS or not all(_readable(term, columns) for term in problem.terms):
+    if columns.size > _MOST_GRAM_COLUMNS or not all(
+        t.operator.remote or _readable(t, columns) for t in problem.terms
+    ):
         return True
     loose = {id(term): rows for term, rows in saturated}
     gram = np.zeros((columns.size, columns.size))

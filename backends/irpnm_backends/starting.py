@@ -12,11 +12,13 @@ from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 from irpnm_backends.backend import Start
 from irpnm_backends.canonical import Canonical, Point, Term
+from irpnm_backends.certificate import relative_tolerance
 from irpnm_backends.guards import require_numbers
 from irpnm_backends.monitor import Iteration, Monitor, Observer, Stop, Visit
+from irpnm_backends.multipliers.kkt import tolerances
 from irpnm_backends.options import IRPNM
 
-_ROUGH = 1e5  # a surrogate is solved to this multiple of the default tolerance
+_ROUGH = 1e5  # a multiple of the default tolerance
 
 
 class DistanceInside(Smooth):
@@ -103,7 +105,8 @@ def from_surrogate(problem: Canonical, x: Array, monitor: Monitor) -> Array:
             smooth.append(term)
 
     # Without factorisations each further digit is dear, and the true model would undo it anyway.
-    enough = _ROUGH if all(term.operator.explicit for term in smooth) else 100 * _ROUGH
+    accuracy = 1e-4 if all(term.operator.explicit for term in smooth) else 1e-2
+    enough = accuracy / (tolerances(problem).stationarity if problem.coupled else relative_tolerance(problem))
 
     def stop_roughly(entry: Iteration, visit: Visit) -> None:
         if visit.certificate.excess <= enough:

@@ -15,7 +15,8 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import require_memory
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.calculus import AddedQuadratic, Zero
-from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.penalties.of_smooth import OfSmooth
+from irpnm_atoms.smooth.base import EntrywiseSmooth, Smooth
 from irpnm_atoms.smooth.scaled import ScaledSmooth
 from irpnm_atoms.smooth.sum_squares import SumSquares
 from irpnm_backends.canonical import Canonical, Point, Term
@@ -140,7 +141,8 @@ class Compilation:
         rules = [Rule("like terms", p, "are stacked into one term") for p in stated if len(p.sources) > 1]
         smooth, penalties = _split(stated, textbook, rules)
         symmetric = [(v, self.layout.columns(v)) for v in self.layout.variables if v.symmetric]
-        assembly = assemble(size, penalties, symmetric, rules, () if textbook else smooth)
+        assembly = assemble(size, penalties, symmetric, () if textbook else smooth)
+        assembly.rules[:0] = rules
         g, g_terms = assembly.g, [piece.term() for piece in assembly.members]
         ridge = _fold_ridge(smooth, assembly) if textbook else 0.0
         if np.any(ridge):
@@ -148,11 +150,7 @@ class Compilation:
             g_terms.append(
                 Term(AddedQuadratic(Zero(size), ridge), Selection(size), 0.0, "the added quadratic")
             )
-        implied = [
-            piece
-            for piece in assembly.members + assembly.coupled
-            if isinstance(piece.sources[0][0], Variable)
-        ]
+        implied = [piece for piece in assembly.members if isinstance(piece.sources[0][0], Variable)]
         canonical = Canonical(
             size,
             smooth=tuple(piece.term() for piece in smooth),
@@ -200,7 +198,10 @@ def _split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[
     smooth, penalties = [], []
     for piece in stated:
         function = piece.function
-        if isinstance(function, Smooth):
+        if not textbook and _needs_prox(piece):
+            margin = 1e-8 * float(np.abs(piece.offset).max()) + 1e-13
+            penalties.append(replace(piece, function=OfSmooth(function, margin)))
+        elif isinstance(function, Smooth):
             smooth.append(piece)
             rules.append(Rule("smooth", piece, "joins ψ"))
         elif function.convex:
@@ -222,6 +223,17 @@ def _split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[
             smooth.append(replace(piece, function=parts[1], part="the concave part of "))
             rules.append(Rule(name, piece, outcome))
     return smooth, penalties
+
+
+def _needs_prox(piece: Piece) -> bool:
+    """Whether a loss stays finite at the edge of its domain, where rounding in Ax − b hides its slope."""
+    function = piece.function
+    if not isinstance(function, EntrywiseSmooth) or function.full_domain or not function.convex:
+        return False
+    exact = isinstance(piece.operator, Selection) and not np.any(piece.offset)
+    with np.errstate(all="ignore"):
+        edge = function.interior(np.zeros(function.size), 0.0)
+        return not exact and bool(np.isfinite(function.closed_value(edge)))
 
 
 def _fold_ridge(smooth: list[Piece], assembly: Assembly) -> PerEntry:

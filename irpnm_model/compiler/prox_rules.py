@@ -44,8 +44,8 @@ class Rule(NamedTuple):
 @dataclass
 class Assembly:
     entries: Entries
-    rules: list[Rule]
     losses: Sequence[Piece]
+    rules: list[Rule] = field(default_factory=list)
     g: Penalty = field(init=False)
     members: list[Piece] = field(default_factory=list)
     coupled: list[Piece] = field(default_factory=list)
@@ -65,32 +65,45 @@ def assemble(
     size: int,
     pieces: Sequence[Piece],
     symmetric: Sequence[tuple[Variable, Array]],
-    rules: list[Rule],
     losses: Sequence[Piece],
+    barred: Sequence[Array] = (),
 ) -> Assembly:
-    """A prox that takes one step for entries of very different curvature in `losses` is kept out of g."""
-    assembly = Assembly(Entries(size), rules, losses)
-    ranked = [(Entries.priority(piece), piece) for piece in pieces]
+    """A prox that takes one step for entries of very different curvature in `losses` is kept out of g.
+
+    So are the penalties on the `barred` columns: those of symmetric variables whose symmetry they would break.
+    """
+    assembly, ranked = Assembly(Entries(size), losses), []
+    for piece in pieces:
+        if any(piece.operator.touched()[columns].any() for columns in barred):
+            assembly.couple(piece, "its prox would not keep a variable symmetric")
+        else:
+            ranked.append((Entries.priority(piece), piece))
     for _, piece in sorted((pair for pair in ranked if pair[0] is not None), key=lambda pair: pair[0] or 0):
-        merged, rest = assembly.entries.add(piece)
-        if merged is not None:
-            outcome = "joins g entry by entry" + (
-                "; bounds clip the prox of the rest" if merged.function.indicator else ""
-            )
-            plain = merged.operator.identity and not np.any(merged.offset)  # type: ignore[attr-defined]
-            assembly.merge("separable sum" if plain else "diagonal map and shift", merged, outcome)
-        if rest is not None:
-            assembly.couple(rest, "its entries already carry another penalty")
+        _add_entries(assembly, piece)
     free = np.ones(size, dtype=bool)
     # Constraints choose first: in g they hold exactly at every iterate.
     for piece in sorted((p for rank, p in ranked if rank is None), key=lambda p: not p.function.indicator):
         _add_block(assembly, piece, free)
     parts = list(assembly.blocks)
     for variable, columns in symmetric:
-        parts = _add_symmetry(assembly, variable, columns, parts, free)
+        if (symmetrised := _add_symmetry(assembly, variable, columns, parts, free)) is None:
+            return assemble(size, pieces, symmetric, losses, [*barred, columns])
+        parts = symmetrised
     parts += _entry_block(assembly, np.flatnonzero(free))
     assembly.g = separable_sum(size, [(block.columns, block.penalty) for block in parts])
     return assembly
+
+
+def _add_entries(assembly: Assembly, piece: Piece) -> None:
+    merged, rest = assembly.entries.add(piece)
+    if merged is not None:
+        outcome = "joins g entry by entry" + (
+            "; bounds clip the prox of the rest" if merged.function.indicator else ""
+        )
+        plain = merged.operator.identity and not np.any(merged.offset)  # type: ignore[attr-defined]
+        assembly.merge("separable sum" if plain else "diagonal map and shift", merged, outcome)
+    if rest is not None:
+        assembly.couple(rest, "its entries already carry another penalty")
 
 
 def _stages(entries: Entries, columns: Array) -> tuple[list[Penalty], list[Piece | str | None]]:
@@ -185,7 +198,7 @@ def _on_hyperplane(piece: Piece, columns: Array, separable: Penalty) -> Penalty 
 
 def _add_symmetry(
     assembly: Assembly, variable: Variable, columns: Array, parts: list[Block], free: Array
-) -> list[Block]:
+) -> list[Block] | None:
     order = math.isqrt(columns.size)
     if order == 1:
         return parts
@@ -203,5 +216,4 @@ def _add_symmetry(
             assembly.symmetric.append(columns)
             assembly.merge("symmetry", piece, "is symmetrised inside the prox, which keeps it so")
             return [*outside, Block(columns, OnSymmetric(penalty), ())]
-    assembly.couple(piece, "it is symmetric and its penalties are not")
-    return parts + rest
+    return None

@@ -163,9 +163,9 @@ def linear_map(
     if hasattr(forward, "matvec"):
         return _from_operator(forward)
     if is_dask(forward) and forward.ndim == 2:
-        from irpnm_atoms.maps.distributed import from_dask
+        from irpnm_atoms.maps.distributed import Distributed
 
-        remote = from_dask(forward, "The Dask array")
+        remote = Distributed(forward, "The Dask array")
         return LinearMap(remote, remote.shape[1:], remote.shape[:1], _named("dask", remote))
     matrix, labels = as_data(forward, "The matrix of linear_map"), labels_of(forward)
     if matrix.ndim == 1:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -133,6 +133,21 @@ class ColumnBlocks(Joined):
         joined = sp.hstack([sp.csc_array(piece) for _, piece in pieces], format="csc")
         return joined[:, np.argsort(np.concatenate([at for at, _ in pieces]))]
 
+    def gram(self, index: Array, weights: PerEntry) -> Explicit:
+        if not self.remote:
+            return super().gram(index, weights)
+        result = np.zeros((index.size, index.size))
+        pieces = sorted(self.split(index), key=lambda piece: piece[1].remote)
+        for number, (at, part, local) in enumerate(pieces):
+            result[np.ix_(at, at)] = dense(part.gram(local, weights))
+            for other_at, other, other_local in pieces[number + 1 :]:
+                # The local columns go to the workers, one product each.
+                cross = [
+                    other.adjoint(weights * column)[other_local] for column in dense(part.columns(local)).T
+                ]
+                result[np.ix_(at, other_at)], result[np.ix_(other_at, at)] = cross, np.transpose(cross)
+        return result
+
     def gram_diagonal(self, weights: PerEntry) -> Array:
         return self._place([part.gram_diagonal(weights) for part in self.parts])
 
@@ -216,7 +231,7 @@ class Product(Composite):
 
 
 class AlongAxis(Composite):
-    """A stored matrix applied along one axis of an array: I ⊗ A ⊗ I."""
+    """A map applied along one axis of an array: I ⊗ A ⊗ I."""
 
     def __init__(self, inner: Operator, shape: Shape, axis: int) -> None:
         self.inner, self.parts = inner, (inner,)
@@ -224,15 +239,20 @@ class AlongAxis(Composite):
         copies = self.before * self.after
         self.shape = copies * inner.shape[0], copies * inner.shape[1]
 
-    def _along(self, matrix: Explicit, x: Array) -> Array:
-        fibres = x.reshape(self.before, -1, self.after).transpose(1, 0, 2).reshape(matrix.shape[1], -1)
-        return (matrix @ fibres).reshape(-1, self.before, self.after).transpose(1, 0, 2).ravel()
+    def _along(self, x: Array, one: Callable[[Array], Array], matrix: Callable[[], Explicit]) -> Array:
+        fibres = (
+            x.reshape(self.before, -1, self.after).transpose(1, 0, 2).reshape(-1, self.before * self.after)
+        )
+        images = (
+            matrix() @ fibres if self.inner.explicit else np.column_stack([one(f.copy()) for f in fibres.T])
+        )
+        return images.reshape(-1, self.before, self.after).transpose(1, 0, 2).ravel()
 
     def apply(self, x: Array) -> Array:
-        return self._along(self.inner.matrix(), x)
+        return self._along(x, self.inner.apply, self.inner.matrix)
 
     def adjoint(self, y: Array) -> Array:
-        return self._along(self.inner.matrix().T, y)
+        return self._along(y, self.inner.adjoint, lambda: self.inner.matrix().T)
 
     sparse = True
     single_precision = False
@@ -240,7 +260,7 @@ class AlongAxis(Composite):
     @property
     def explicit(self) -> bool:
         # Written out, the map repeats the data once for each fibre.
-        return self.entries <= max(2**22, 8 * sum(self.shape))
+        return self.inner.explicit and self.entries <= max(2**22, 8 * sum(self.shape))
 
     @property
     def entries(self) -> float:
@@ -255,4 +275,5 @@ class AlongAxis(Composite):
         return self._matrix[:, index]
 
     def gram_diagonal(self, weights: PerEntry) -> Array:
-        return self._along((self.inner.matrix() ** 2).T, per_entry(weights, self.shape[0]))
+        weights = per_entry(weights, self.shape[0])
+        return self._along(weights, self.inner.gram_diagonal, lambda: (self.inner.matrix() ** 2).T)

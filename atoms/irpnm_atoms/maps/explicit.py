@@ -21,7 +21,17 @@ class Matrix(Operator):
         self.shape = values.shape
 
     def apply(self, x: Array) -> Array:
+        if self.entries > 2**18 and (share := self._worth_picking) and np.count_nonzero(x) < share * x.size:
+            used = np.flatnonzero(x)
+            return self.values[:, used] @ x[used]
         return self.values @ x
+
+    @cached_property
+    def _worth_picking(self) -> float:
+        """Below this share of nonzeros, reading their columns beats a full product."""
+        if self.sparse:
+            return 0.2 if self.values.format == "csc" else 0.0
+        return 0.15 if self.values.flags.f_contiguous else 0.02
 
     def adjoint(self, y: Array) -> Array:
         return self._transposed @ y
@@ -43,7 +53,8 @@ class Matrix(Operator):
         return float(self.values.size)
 
     def columns(self, index: Array) -> Explicit:
-        return self.values[:, index]
+        by_rows = not self.sparse and self.values.flags.c_contiguous
+        return self.values.take(index, axis=1) if by_rows else self.values[:, index]
 
     def matrix(self) -> Explicit:
         return self.values

@@ -34,7 +34,7 @@ def minimise(point: Point, inner: InnerSolver, options: IRPNM, monitor: Monitor)
         G = convexify(point, mu * metric, rules.hessians(point))
         model = Subproblem(point, G, metric, target, strict=options.rho == 0)
         candidate = inner.solve(model, monitor)
-        y = point.problem.at(candidate.y)
+        y = candidate.point or point.problem.at(candidate.y)
         achieved, predicted = _achieved(model, candidate), -model.change(y, part_images(point, y))
 
         # Step 3: the direction. A short one is no proof of convergence, so it does not stop the method.

@@ -11,6 +11,7 @@ from irpnm_atoms.errors import ModelError
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.backend import Plan, Start
 from irpnm_backends.canonical import Canonical
+from irpnm_backends.explicit.working_set import WorkingSet, reasons
 from irpnm_backends.irpnm.algorithm import minimise
 from irpnm_backends.irpnm.diagonalised import mapped_terms, structure
 from irpnm_backends.irpnm.linear import LinearSolver
@@ -34,20 +35,22 @@ class Choice(NamedTuple):
 
 def describe(problem: Canonical, options: IRPNM) -> Plan:
     if problem.coupled:
-        from irpnm_backends import multipliers
+        from irpnm_backends.multipliers import phases
 
-        return multipliers.plan(problem, options)
+        return phases.plan(problem)
     choice = choose(problem, options)
     return Plan(f"proximal Newton with {choice.name}", choice.reasons)
 
 
 def run(problem: Canonical, start: Start, monitor: Monitor, options: IRPNM) -> None:
     if problem.coupled:
-        from irpnm_backends import multipliers
+        from irpnm_backends.multipliers import phases
 
-        return multipliers.run(problem, start, monitor, options)
+        return phases.run(problem, start, monitor, options)
     _avoid_page_faults(problem.size)
-    return minimise(problem.at(start.x), choose(problem, options).build(start.workspace), options, monitor)
+    return minimise(
+        problem.at(start.x, start.previous), choose(problem, options).build(start.workspace), options, monitor
+    )
 
 
 def _avoid_page_faults(size: int) -> None:
@@ -61,8 +64,8 @@ def choose(problem: Canonical, options: IRPNM) -> Choice:
     remote = any(operator.remote for operator in operators)
     stored = all(operator.explicit for operator in operators)
     automatic = options.inner == "auto"
-    if remote or options.inner == "working_set" or (automatic and stored):
-        choice = _working_set(problem)
+    if options.inner == "working_set" or (automatic and (stored or remote)):
+        choice = _working_set(problem, options)
         if choice is not None:
             return choice
         if options.inner == "working_set":
@@ -107,8 +110,8 @@ def _splitting(problem: Canonical, options: IRPNM) -> Choice:
 
     if options.inner == "splitting":
         return Choice("splitting", (reason,), splitting)
-    reasons = reason, "SNALM takes over whenever it makes more progress for the same work."
-    return Choice("splitting", reasons, lambda kept: Switching(splitting(kept), SNALM(options.max_inner)))
+    why = reason, "SNALM takes over whenever it makes more progress for the same work."
+    return Choice("splitting", why, lambda kept: Switching(splitting(kept), SNALM(options.max_inner)))
 
 
 def _even(function: Smooth) -> bool:
@@ -116,13 +119,11 @@ def _even(function: Smooth) -> bool:
     return function.quadratic and not np.ptp(function.hessian(np.zeros(function.size)).diagonal())
 
 
-def _working_set(problem: Canonical) -> Choice | None:
-    try:
-        from irpnm_backends.explicit import inner_solver, reasons
-    except ImportError:
+def _working_set(problem: Canonical, options: IRPNM) -> Choice | None:
+    found = reasons(problem, asked=options.inner == "working_set")
+    if found is None:
         return None
-    found = reasons(problem)
-    return None if found is None else Choice("a working set", found, lambda kept: inner_solver(problem, kept))
+    return Choice("a working set", found, lambda kept: WorkingSet(SNALM(options.max_inner), kept))
 
 
 def _vanishes(problem: Canonical) -> bool:

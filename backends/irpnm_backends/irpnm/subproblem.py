@@ -89,6 +89,7 @@ class Candidate(NamedTuple):
     model_gradient: Array | None = None  # ∇f(x) + G(y − x), in float64
     subgradient: Array | None = None  # an element of ∂g(y)
     residual: float | None = None  # a bound on `Subproblem.measure`
+    point: Point | None = None  # the model at y
 
 
 class Step(NamedTuple):

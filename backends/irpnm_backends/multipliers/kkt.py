@@ -36,6 +36,10 @@ def iterative(problem: Canonical) -> bool:
     return not all(term.function.separable for term in problem.coupled)
 
 
+def tolerances(problem: Canonical) -> Tolerances:
+    return _ITERATIVE if iterative(problem) else _FACTORISED
+
+
 class Errors(NamedTuple):
     """The violations of the KKT conditions, each divided by its tolerance, and their sum in the user's units."""
 
@@ -57,7 +61,7 @@ def lagrangian_gradient(point: Point, multipliers: Multipliers) -> Array:
 
 def errors(point: Point, multipliers: Multipliers, scales: Scales) -> Errors:
     problem, x = point.problem, point.x
-    tolerances = _ITERATIVE if iterative(problem) else _FACTORISED
+    allowed = tolerances(problem)
     gradient = lagrangian_gradient(point, multipliers)
     squares = norm(x - problem.g.prox(x - gradient, 1.0)) ** 2
     apart = outside = gap = pull = 0.0
@@ -80,14 +84,14 @@ def errors(point: Point, multipliers: Multipliers, scales: Scales) -> Errors:
     # Multipliers that run off, as those of an infeasible model do, must not buy tolerance.
     pull = min(pull, 1e5 * (scales.magnitude + force))
     noise = _ROUNDING * (scales.magnitude + pull + force)
-    dual = _ratio(_stationarity(point, gradient, scales), tolerances.stationarity * force + noise)
+    dual = _ratio(_stationarity(point, gradient, scales), allowed.stationarity * force + noise)
     primal = max(
-        _ratio(apart**0.5, tolerances.stationarity * force + noise),
+        _ratio(apart**0.5, allowed.stationarity * force + noise),
         _ratio(
             outside**0.5,
-            tolerances.feasibility * min(force, scales.magnitude) + _ROUNDING * 16 * scales.magnitude,
+            allowed.feasibility * min(force, scales.magnitude) + _ROUNDING * 16 * scales.magnitude,
         ),
-        _ratio(gap, tolerances.gap * _objective_size(point, scales) + noise * (pull + force)),
+        _ratio(gap, allowed.gap * _objective_size(point, scales) + noise * (pull + force)),
     )
     return Errors(dual, primal, squares**0.5)
 
@@ -132,6 +136,9 @@ class Judge:
             )
         self.rescale(point)
         return self.monitor.record(point, self._assess(point, multipliers), multipliers, **details)
+
+    def passes(self, point: Point, multipliers: Multipliers) -> bool:
+        return errors(point, multipliers, self._scaler(point)).certificate(self.monitor.tol).passed
 
     def _assess(self, point: Point, multipliers: Multipliers) -> Certificate:
         self.errors = errors(point, multipliers, self.scales)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -34,6 +35,18 @@ class Iterate(NamedTuple):
     subgradient: Array
 
 
+class Solved(NamedTuple):
+    """Where Newton's method ended. `miss` is how far the slacks are from Wx − c, and `rounding` the error
+    in the gradient. `fell` says that the subproblem still had a long way to descend."""
+
+    at: Lagrangian
+    steps: int
+    converged: bool
+    miss: float
+    rounding: float
+    fell: bool
+
+
 def from_start(point: Point, multipliers: Multipliers, metric: Array) -> Iterate:
     g, step = point.problem.g, valid_metric(1 / metric, point.problem.g)
     shifted = point.x - step * lagrangian_gradient(point, multipliers)
@@ -49,62 +62,70 @@ class MethodOfMultipliers:
     def __init__(self, point: Point, judge: Judge, options: IRPNM, factor: float) -> None:
         self.problem, self.judge, self.monitor = point.problem, judge, judge.monitor
         self.convexify, self.most_steps = Convexifier(options), options.max_inner or 30
+        self.scales, self.least_energy = judge.scales, judge.scales.energy
         self.with_g = not is_zero(self.problem.g)
         self.terms = (
             list(self.problem.coupled) + [Term(self.problem.g, Selection(self.problem.size))] * self.with_g
         )
-        self.factor = self.least_factor = factor
+        self.factor, self.least_factor = factor, min(factor, 10.0 if self.problem.convex else 1e3)
         self.proximal = 1e-2 / factor
 
     def run(self, iterate: Iterate) -> None:
-        best, idle, largest, checked = math.inf, 0, 0.0, False
-        for count in range(1, 2**62):
-            solved, steps, converged = self._minimise(iterate)
-            multipliers = tuple(envelope.multiplier for envelope in solved.envelopes)
-            subgradient = multipliers[-1] if self.with_g else iterate.subgradient
-            iterate = Iterate(solved.point.x, multipliers[: len(self.problem.coupled)], subgradient)
-            size = scaled_norm(iterate.x, 1 / self.judge.scales.diagonal)
-            largest = max(largest, float(np.abs(iterate.x).max()))
-            point = self._recorded(solved, vanished=np.abs(iterate.x).max() < 1e-13 * largest)
-            details: dict[str, Any] = {
-                "inner": "semismooth Newton",
-                "inner_steps": steps,
-                "mu": self.proximal,
-            }
-            if self.judge.record(point, iterate.multipliers, penalty=self.factor, **details):
-                return
-            if not math.isfinite(size):
+        best, least_miss, idle, largest, checked = math.inf, math.inf, 0, 0.0, False
+        for count in itertools.count(1):
+            solved = self._minimise(iterate)
+            x, found = solved.at.point.x, tuple(envelope.multiplier for envelope in solved.at.envelopes)
+            if not np.isfinite(x).all():
                 raise Stop("stalled", "The iterates overflowed.")
-            progress = self.judge.excess < 0.9 * best or (not self.problem.convex and steps > 1)
-            best, idle = min(best, self.judge.excess), 0 if progress else idle + 1
-            if not checked and best > 1e2 and (idle >= 4 or count >= 30):
+            subgradient = found[-1] if self.with_g else iterate.subgradient
+            iterate = Iterate(x, found[: len(self.problem.coupled)], subgradient)
+            largest = max(largest, float(np.abs(x).max()))
+            point = self._recorded(solved.at, iterate, vanishing=np.abs(x).max() < 1e-6 * largest)
+            details: dict[str, Any] = {"inner": "semismooth Newton", "inner_steps": solved.steps}
+            if self.judge.record(
+                point, iterate.multipliers, mu=self.proximal, penalty=self.factor, **details
+            ):
+                return
+            progress = self.judge.excess < 0.9 * best or solved.rounding < solved.miss < 0.5 * least_miss
+            idle = 0 if progress or solved.fell else idle + 1
+            best, least_miss = min(best, self.judge.excess), min(least_miss, solved.miss)
+            if not checked and best > 1e2 and (idle >= 4 or count >= 20):
                 checked = True
                 require_feasible(self.problem, self.monitor)
-            if idle >= (_PATIENCE if best > 1e2 else 6):
+            if idle >= (_PATIENCE if best > 1e2 else 5):
                 raise Stop("stalled")
-            self._adapt(steps, converged)
+            self._adapt(solved)
 
-    def _adapt(self, steps: int, converged: bool) -> None:
-        errors = self.judge.errors
-        self.proximal = max(self.proximal / (10 if converged else 2), 1e-15)
-        if converged and errors.primal > 0.01 * errors.dual:
-            self.factor = min(self.factor * (10 if steps <= 4 else 4 if steps <= 10 else 2), _LARGEST_FACTOR)
-        elif errors.dual > 10 * errors.primal and (not converged or self.factor > 1e4):
+    def _adapt(self, solved: Solved) -> None:
+        old, new = self.scales, self.judge.scales
+        self.least_energy = min(self.least_energy or new.energy, new.energy)
+        # A poor point makes a robust loss look flat. Softer penalties would then give a poorer one.
+        if new.energy > 10 * self.least_energy:
+            stiffer = [np.maximum(*pair) for pair in zip(old.penalties, new.penalties, strict=True)]
+            new = new._replace(diagonal=np.maximum(old.diagonal, new.diagonal), penalties=stiffer)
+        self.scales = new
+        self.proximal = max(self.proximal / (10 if solved.converged else 2), 1e-15)
+        if solved.miss < solved.rounding:
             # A large penalty multiplies the rounding errors of Wx into the multipliers.
-            self.factor = max(self.factor / 4, min(self.least_factor, 1e2))
+            self.factor = max(self.factor / 10, self.least_factor)
+        elif solved.converged:
+            growth = 10 if solved.steps <= 4 else 4 if solved.steps <= 10 else 2
+            self.factor = min(self.factor * growth, _LARGEST_FACTOR)
 
-    def _recorded(self, solved: Lagrangian, vanished: bool) -> Point:
+    def _recorded(self, solved: Lagrangian, iterate: Iterate, vanishing: bool) -> Point:
         """The nearby point of dom g, with exact zeros. No relative test holds on the way to x = 0."""
         problem, x = self.problem, solved.point.x
-        candidates = [problem.g.project(0 * x)] if vanished else []
-        candidates += [solved.envelopes[-1].slack, problem.g.project(x)] if self.with_g else [x]
+        if vanishing and self.judge.passes(
+            origin := problem.at(problem.g.project(0 * x)), iterate.multipliers
+        ):
+            return origin
+        candidates = [solved.envelopes[-1].slack, problem.g.project(x)] if self.with_g else [x]
         points = (problem.at(candidate) for candidate in candidates)
         previous = self.monitor.best.point if self.monitor.best else solved.point
         return next((point for point in points if math.isfinite(point.f)), previous)
 
-    def _minimise(self, iterate: Iterate) -> tuple[Lagrangian, int, bool]:
-        """The last point, the number of Newton steps, and whether they reached their target."""
-        scales = self.judge.scales
+    def _minimise(self, iterate: Iterate) -> Solved:
+        scales = self.scales
         metric = scales.diagonal
         natural: Sequence[PerEntry] = [
             *scales.penalties,
@@ -116,18 +137,22 @@ class MethodOfMultipliers:
             for term, y, sigma in zip(self.terms, multipliers, natural, strict=True)
         ]
         current = Lagrangian(self.problem.at(iterate.x), envelopes, iterate.x, self.proximal * metric)
-        floor = EPS * (scales.energy**0.5 + scales.magnitude) * max(4.0, self.factor / 4)
-        for steps in range(1, self.most_steps + 1):
+        rounding = EPS * (scales.energy**0.5 + scales.magnitude) * max(4.0, self.factor / 4)
+        start, steps, converged = current.value, 0, False
+        while not converged and steps < self.most_steps:
             system = current.newton_system(self.convexify, metric, self.monitor)
             found = current.search(
                 system.solve(-current.gradient, 1e-6 if system.exact else 1e-2), self.monitor
             )
-            if found is None:
-                return current, steps, scaled_norm(current.gradient, metric) <= 100 * floor
-            current, away = found, found.point.x - iterate.x
+            current, steps = found or current, steps + 1
             misses = (e.z - e.slack for e in current.envelopes)
-            moved = sum(float(miss @ (sigma * miss)) for miss, sigma in zip(misses, natural, strict=True))
-            moved = moved * self.factor**0.5 + self.proximal**2 * float(away @ (metric * away))
-            if scaled_norm(current.gradient, metric) <= max(0.1 * moved**0.5, floor):
-                return current, steps, True
-        return current, self.most_steps, False
+            miss = sum(float(m @ (sigma * m)) for m, sigma in zip(misses, natural, strict=True)) ** 0.5
+            moved = miss * self.factor**0.25 + self.proximal * scaled_norm(
+                current.point.x - iterate.x, 1 / metric
+            )
+            left = scaled_norm(current.gradient, metric)
+            converged = left <= max(0.1 * moved, rounding * (1 if found else 100))
+            if found is None:
+                break
+        fell = current.value < start - 1e-9 * scales.energy and not (converged and self.problem.convex)
+        return Solved(current, steps, converged, miss, rounding, fell)

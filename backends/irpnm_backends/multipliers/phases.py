@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from irpnm_backends.options import IRPNM
 
 
-def plan(problem: Canonical, options: IRPNM) -> Plan:
+def plan(problem: Canonical) -> Plan:
     reasons = [f"{problem.coupled[0].label} has no cheap prox here, so it gets multipliers."]
     if polyhedral_terms(problem) is not None:
         reasons.append(

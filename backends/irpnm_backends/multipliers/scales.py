@@ -70,6 +70,8 @@ class Scaler:
             slope = float(np.abs(problem.linear) @ np.sqrt(lengths))
             diagonal = diagonal + slope / problem.size / lengths * (diagonal * lengths * problem.size < slope)
         diagonal = self._through_constraints(diagonal, lengths)
+        if problem.linear is not None:
+            energy = max(energy, float(problem.linear @ (problem.linear / diagonal)) / problem.size)
         penalties = [self._row_penalty(term, diagonal) for term in problem.coupled]
         energy += abs(point.g) + abs(point.fun - point.f - point.g)
         for term, sigma in zip(problem.coupled, penalties, strict=True):

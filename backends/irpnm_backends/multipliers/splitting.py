@@ -101,8 +101,13 @@ class Splitting:
     def _balance(
         self, slacks: list[Array], ys: list[Array], new_slacks: list[Array], new_ys: list[Array]
     ) -> None:
-        """Move each σ towards the ratio of how far its multiplier and its slack have travelled."""
+        """Move each σ towards the ratio of how far its multiplier and its slack have travelled.
+
+        That ratio overshoots in the tail, so it is weighed by which of the two KKT errors is the larger.
+        """
+        errors = self.judge.errors
+        lag = min(max(errors.primal / (errors.dual or 1e-300), 1e-3), 3.0) ** 0.5
         for i, sigma in enumerate(self.sigmas):
             primal, dual = norm(new_slacks[i] - slacks[i]), norm(new_ys[i] - ys[i])
-            ratio = dual / (primal * sigma) if primal else math.inf if dual else 1.0
+            ratio = lag * dual / (primal * sigma) if primal else math.inf if dual else 1.0
             self.sigmas[i] = max(sigma * min(max(ratio, 0.04), 25.0) ** 0.5, self.least[i])

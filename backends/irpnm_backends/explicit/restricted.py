@@ -1,0 +1,124 @@
+"""The subproblem's matrix G on a set of columns, as those columns or as their Gram matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, dense, take
+from irpnm_atoms.maps.base import Operator, scale_rows, squared_column_norms
+from irpnm_backends.irpnm.subproblem import Curvature
+
+_MOST_REMEMBERED = 3000
+_CHEAP_GRAM = 3e7  # flops
+
+
+class GramCache:
+    """Σ AⱼᵀDⱼAⱼ on the columns that were asked for so far. It lasts while the Aⱼ and Dⱼ do."""
+
+    def __init__(self, parts: Sequence[tuple[Operator, PerEntry]]) -> None:
+        self.parts, self.size = parts, parts[0][0].shape[1]
+        self.remote = any(operator.remote for operator, _ in parts)
+        self._forget()
+
+    def _forget(self) -> None:
+        self.place = np.full(self.size, -1)
+        self.matrix = np.empty((0, 0))
+        self.known = np.zeros(0, dtype=int)
+        self._rooted: Explicit = None
+
+    def serves(self, parts: Sequence[tuple[Operator, PerEntry]]) -> bool:
+        pairs = zip(parts, self.parts, strict=False)
+        return len(parts) == len(self.parts) and all(
+            A is B and np.array_equal(D, E) for (A, D), (B, E) in pairs
+        )
+
+    def rooted(self, index: Array) -> Explicit:
+        """√D·A on these columns, stacked over the parts."""
+        blocks = [scale_rows(operator.columns(index), np.sqrt(weights)) for operator, weights in self.parts]
+        if len(blocks) == 1:
+            return blocks[0]
+        return (
+            np.vstack(blocks)
+            if all(isinstance(b, np.ndarray) for b in blocks)
+            else sp.vstack(list(map(sp.csc_array, blocks)), format="csc")
+        )
+
+    def gram(self, index: Array) -> Array:
+        new = index[self.place[index] < 0]
+        if new.size and (self.remote or self.known.size + new.size > max(_MOST_REMEMBERED, index.size)):
+            self._forget()
+            new = index
+        if new.size:
+            self._extend(new)
+        places = self.place[index]
+        return self.matrix.take(places, 0).take(places, 1)
+
+    def _extend(self, new: Array) -> None:
+        if self.remote:
+            self.matrix = sum(dense(operator.gram(new, weights)) for operator, weights in self.parts)  # type: ignore[assignment]
+        else:
+            columns = self.rooted(new)
+            corner = dense(columns.T @ columns)
+            if self._rooted is None:
+                self.matrix, self._rooted = corner, [columns]
+            else:
+                cross = np.vstack([dense(old.T @ columns) for old in self._rooted])
+                self.matrix = np.block([[self.matrix, cross], [cross.T, corner]])
+                self._rooted.append(columns)
+        self.place[new] = self.known.size + np.arange(new.size)
+        self.known = np.concatenate([self.known, new])
+
+
+def weighted_parts(curvature: Curvature) -> list[tuple[Operator, PerEntry]]:
+    return [(operator, collapse(block.diagonal())) for operator, block in curvature.parts]
+
+
+class Restricted:
+    """G on the working set. `work` is the cost of one product in flops."""
+
+    def __init__(self, cache: GramCache, shift: PerEntry, index: Array) -> None:
+        self.cache, self.index, self.shift = cache, index, take(shift, index)
+        rows = sum(operator.shape[0] for operator, _ in cache.parts)
+        self.sparse = any(operator.sparse for operator, _ in cache.parts)
+        unknown = np.count_nonzero(cache.place[index] < 0)
+        cheap = (
+            float(rows) * index.size * unknown <= _CHEAP_GRAM
+            or 3 * index.size <= rows
+            or 5 * unknown <= index.size <= 1.5 * rows
+        )
+        self.rows, self._gram, self._columns = rows, None, None
+        if cache.remote or (cheap and not self.sparse and index.size <= _MOST_REMEMBERED):
+            self._gram = cache.gram(index)
+            self.work, own = 2.0 * index.size**2, self._gram.diagonal()
+        else:
+            self._columns = cache.rooted(index)
+            self.work = 4.0 * self._columns.size * (8 if self.sparse else 1)
+            own = squared_column_norms(self._columns, 1.0)
+        self.diagonal = own + self.shift
+
+    @cached_property
+    def _transposed(self) -> Explicit:
+        return self._columns.T  # type: ignore[attr-defined]
+
+    def apply(self, v: Array) -> Array:
+        product = self._gram @ v if self._gram is not None else self._transposed @ (self._columns @ v)
+        return product + self.shift * v
+
+    def block(self, chosen: Array) -> Array:
+        """A dense principal submatrix, as a new array."""
+        if self._gram is not None:
+            matrix = self._gram.take(chosen, 0).take(chosen, 1)
+        else:
+            matrix = self.cache.gram(self.index[chosen])
+        matrix.flat[:: chosen.size + 1] += take(self.shift, chosen)
+        return matrix
+
+    def block_work(self, chosen: Array) -> float:
+        """About what `block` and its factorisation cost, in the flops of a product, which run slower."""
+        unknown = 0 if self._gram is not None else np.count_nonzero(self.cache.place[self.index[chosen]] < 0)
+        forming = 0.0 if self.sparse else float(self.rows) * chosen.size * unknown
+        return (forming + float(chosen.size) ** 3 / 2) / 5 + 20.0 * chosen.size**2

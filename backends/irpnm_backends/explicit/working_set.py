@@ -1,0 +1,149 @@
+"""Solves each subproblem on a working set of columns, which grows until the whole residual is small."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, take
+from irpnm_atoms.maps.base import Operator
+from irpnm_atoms.maps.composite import ColumnBlocks, Composite, RowScaled
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.memory import fits
+from irpnm_atoms.penalties.merge import is_zero
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_backends.canonical import Canonical, Point
+from irpnm_backends.explicit.quadratic import Quadratic
+from irpnm_backends.explicit.restricted import GramCache, Restricted, weighted_parts
+from irpnm_backends.irpnm.hessian import exact_curvature
+from irpnm_backends.irpnm.subproblem import Candidate, InnerSolver, Subproblem
+from irpnm_backends.monitor import Monitor
+
+_WORTHWHILE = 5e4  # matrix entries
+_FIRST_SIZE = 100
+_MOST_REMOTE = 5000
+_ROUNDS = 40
+
+
+def _entrywise(function: Smooth) -> bool:
+    return bool(getattr(function, "inner", function).separable)
+
+
+def _has_remote_gram(operator: Operator) -> bool:
+    if isinstance(operator, RowScaled | ColumnBlocks):
+        return all(part.explicit or _has_remote_gram(part) for part in operator.parts)
+    return operator.remote and not isinstance(operator, Composite)
+
+
+def reasons(problem: Canonical, asked: bool) -> tuple[str, ...] | None:
+    """Why a working set suits the model, or None if it does not."""
+    maps = [term.operator for term in problem.smooth if not isinstance(term.operator, Selection)]
+    if (
+        not maps
+        or problem.g.groups() is None
+        or not all(_entrywise(term.function) for term in problem.smooth)
+    ):
+        return None
+    if not all(operator.explicit or _has_remote_gram(operator) for operator in maps):
+        return None
+    if any(operator.remote for operator in maps):
+        return ("The data is on the workers, which form the Gram matrix of a working set of columns.",)
+    if not asked and (is_zero(problem.g) or sum(operator.entries for operator in maps) < _WORTHWHILE):
+        return None
+    return ("The matrices are stored and g is a sum over entries or groups, so few columns need to be read.",)
+
+
+class WorkingSet:
+    """Hands over to `fallback` for good if a restricted problem is too ill-conditioned for it."""
+
+    name = "working set"
+
+    def __init__(self, fallback: InnerSolver, workspace: dict[str, Any]) -> None:
+        self.fallback, self.workspace, self.failed = fallback, workspace, False
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        found = None if self.failed else self._solve(subproblem, monitor)
+        if found is None:
+            self.failed, self.name = True, self.fallback.name
+        return found or self.fallback.solve(subproblem, monitor)
+
+    def _solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate | None:
+        point, G, metric, target = (
+            subproblem.point,
+            subproblem.curvature,
+            subproblem.metric,
+            subproblem.target,
+        )
+        g, parts = point.problem.g, weighted_parts(G)
+        cache = self.workspace.get("gram")
+        if cache is None or not cache.serves(parts):
+            cache = self.workspace["gram"] = GramCache(parts)
+        y, gradient = point.x, point.gradient
+        residual = subproblem.residual(y, gradient)
+        for _ in range(_ROUNDS):
+            index, complete = self._choose(subproblem, y, gradient, cache.remote)
+            if cache.remote and not (index.size <= _MOST_REMOTE and fits(3.0 * index.size**2)):
+                return None
+            whole = index.size == y.size
+            small = Quadratic(
+                Restricted(cache, G.shift, index),
+                g if whole else g.take(index),
+                y[index],
+                gradient[index],
+                take(metric, index),
+            )
+            # While columns are missing, accuracy would be wasted. On the client it costs no round trip.
+            share = 0.0 if whole or cache.remote else 0.003 if complete else 0.1
+            own = small.residual(small.y, small.gradient)
+            wanted = max(0.5 * target, share * residual)
+            if not small.solve(wanted if complete else min(wanted, 0.3 * own), monitor):
+                return None
+            y = y.copy()
+            y[index] = small.y
+            reached = point.problem.at(y)
+            gradient = small.gradient if whole else self._model_gradient(subproblem, reached)
+            residual = subproblem.residual(y, gradient)
+            if whole or residual <= target:
+                return self._candidate(subproblem, reached, gradient)
+        return None
+
+    @staticmethod
+    def _model_gradient(subproblem: Subproblem, reached: Point) -> Array:
+        point, G = subproblem.point, subproblem.curvature
+        if not (point.problem.quadratic and point.problem.convex):
+            return point.gradient + G.apply(reached.x - point.x)
+        # The model is then f itself but for μ, and the next step needs this gradient anyway.
+        return reached.gradient + (G.shift - exact_curvature(point).shift) * (reached.x - point.x)
+
+    @staticmethod
+    def _candidate(subproblem: Subproblem, reached: Point, gradient: Array) -> Candidate | None:
+        y, subgradient = reached.x, None
+        if subproblem.strict:
+            step = 1e-6 / subproblem.metric  # so short that the prox's subgradient belongs to y
+            shifted = y - step * gradient
+            subgradient = (shifted - reached.problem.g.prox(shifted, step)) / step
+        return (
+            Candidate(y, gradient, subgradient, point=reached) if subproblem.descends(y, gradient) else None
+        )
+
+    @staticmethod
+    def _choose(subproblem: Subproblem, y: Array, gradient: Array, generous: bool) -> tuple[Array, bool]:
+        """The entries off a kink and those nearest to leaving one, and whether that is all that want to."""
+        g, step = subproblem.point.problem.g, 1 / subproblem.metric
+        moving = (g.prox(y, step) != y) | g.jacobian(y, step).support()
+        urge = subproblem.metric * (g.prox(y - (2.0 if generous else 1.1) * step * gradient, step) - y) ** 2
+        labels = None if g.separable else g.groups()
+        if labels is not None:
+            moving, urge = np.bincount(labels, moving) > 0, np.bincount(labels, urge)
+        urge[moving] = 0.0
+        waiting = np.flatnonzero(urge)
+        room = max(np.count_nonzero(moving), _FIRST_SIZE * (10 if generous else 1) * moving.size // y.size, 1)
+        if labels is None:  # hardly more entries than there are rows can be nonzero
+            rows = sum(operator.shape[0] for operator, _ in subproblem.curvature.parts)
+            room = min(room, max(rows // 4, rows - room, _FIRST_SIZE))
+        complete = waiting.size <= room
+        moving[waiting if complete else waiting[np.argpartition(-urge[waiting], room)[:room]]] = True
+        if not moving.any():
+            moving[0] = True
+        return np.flatnonzero(moving if labels is None else moving[labels]), complete

@@ -76,4 +76,22 @@ def _prox_fault(function: Penalty, v: Array, spread: float) -> str:
         best = min(function.value(rival) + norm(rival - v) ** 2 / (2 * step) for rival in rivals)
         if best < reached - 1e-7 * (abs(best) + spread**2 / step * 1e-3):
             return f"The prox of {{}} is wrong: at step {step:.3g} it is not the minimiser that defines it."
+        if _bends_down(
+            function, x, (v - x) / step, [function.prox(k * v, step) for k in (0.0, 0.1, -1.0, 3.0)]
+        ):
+            return (
+                "{} is not convex. Declare its weak_convexity, if it has one; Assumption 1 (ii) needs that."
+            )
     return ""
+
+
+def _bends_down(function: Penalty, x: Array, slope: Array, others: list[Array]) -> bool:
+    """Whether the penalty dips below its tangent at x by more than its weak convexity allows."""
+    value = function.value(x)
+    for z in others:
+        tangent = (
+            value + float(slope @ (z - x)) - float(np.max(function.weak_convexity)) / 2 * norm(z - x) ** 2
+        )
+        if function.value(z) < tangent - 1e-7 * (abs(value) + norm(slope) * (norm(x) + norm(z))):
+            return True
+    return False

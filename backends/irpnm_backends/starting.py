@@ -78,7 +78,8 @@ def inside_domain(problem: Canonical, x: Array, monitor: Monitor) -> Array:
 
     sizes = [norm(term.argument(x)) / term.function.size**0.5 or 1.0 for term in limited]
     domain_of_g = problem.g.scaled(1e-100)
-    for share in (1.0, 1e-2, 1e-4, 1e-7, 1e-10):
+    best: Point | None = None
+    for share in (1.0, 1e-1, 1e-2, 1e-4, 1e-7, 1e-10):
         pairs = zip(limited, sizes, strict=True)
         distances = tuple(
             replace(term, function=DistanceInside(term.function, share * size)) for term, size in pairs
@@ -86,8 +87,13 @@ def inside_domain(problem: Canonical, x: Array, monitor: Monitor) -> Array:
         found = _roughly_solve(
             Canonical(problem.size, distances, domain_of_g, convex=True), x, monitor, stop_inside
         )
-        if _inside(problem.at(found)):
-            return found
+        # A wide margin may be met only far out, where another term is huge.
+        if _inside(point := problem.at(found)):
+            if best is not None and point.fun >= best.fun:
+                break
+            best = point
+    if best is not None:
+        return best.x
     labels = " and ".join(term.label for term in limited)
     raise Stop("infeasible", f"No point that the bounds allow lies strictly inside the domain of {labels}.")
 

@@ -199,7 +199,8 @@ def _split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[
     for piece in stated:
         function = piece.function
         if not textbook and _needs_prox(piece):
-            margin = 1e-8 * float(np.abs(piece.offset).max()) + 1e-13
+            exact = isinstance(piece.operator, Selection) and not np.any(piece.offset)
+            margin = 1e-200 if exact else 1e-8 * float(np.abs(piece.offset).max()) + 1e-13
             penalties.append(replace(piece, function=OfSmooth(function, margin)))
         elif isinstance(function, Smooth):
             smooth.append(piece)
@@ -226,14 +227,13 @@ def _split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[
 
 
 def _needs_prox(piece: Piece) -> bool:
-    """Whether a loss stays finite at the edge of its domain, where rounding in Ax − b hides its slope."""
+    """Whether a loss stays finite at the edge of its domain, so that a solution may lie next to it."""
     function = piece.function
     if not isinstance(function, EntrywiseSmooth) or function.full_domain or not function.convex:
         return False
-    exact = isinstance(piece.operator, Selection) and not np.any(piece.offset)
     with np.errstate(all="ignore"):
         edge = function.interior(np.zeros(function.size), 0.0)
-        return not exact and bool(np.isfinite(function.closed_value(edge)))
+        return bool(np.isfinite(function.closed_value(edge)))
 
 
 def _fold_ridge(smooth: list[Piece], assembly: Assembly) -> PerEntry:

@@ -101,7 +101,7 @@ class Entries:
             )
         for index, penalty in self.others:
             inside = penalty.project(np.zeros(index.size)).clip(self.low[index], self.high[index])
-            outside = penalty.project(inside) != inside
+            outside = np.abs(penalty.project(inside) - inside) > 1e-12 * np.abs(inside)
             if outside.any():
                 return int(index[np.argmax(outside)]), "has bounds that lie outside the domain of its penalty"
         return None

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from irpnm_atoms.arrays import Array, PerEntry, norm, per_entry, take
+from irpnm_atoms.arrays import Array, PerEntry, norm, per_entry
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.symmetric import Diagonal
+from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
 from irpnm_backends.certificate import valid_metric
+from irpnm_backends.cholesky import Cholesky
 from irpnm_backends.explicit.restricted import Restricted
 from irpnm_backends.monitor import Monitor
 
@@ -21,34 +21,42 @@ _MOST_FACTORISED = 3000
 class Quadratic:
     """⟨slope, y − y₀⟩ + ½⟨y − y₀, G(y − y₀)⟩ + g(y). `y` and `gradient` are the best point and its slope."""
 
-    def __init__(self, G: Restricted, g: Penalty, y: Array, slope: Array, metric: PerEntry) -> None:
+    def __init__(
+        self, G: Restricted, g: Penalty, y: Array, slope: Array, metric: PerEntry, single_precision: bool
+    ) -> None:
         self.G, self.g, self.y, self.gradient = G, g, y, slope
         self._root, self._unit = np.sqrt(metric), 1 / metric
         self._scale = valid_metric(G.diagonal, g)
         self._lipschitz, self._momentum = 1.0, 1.0
         self._before = y, slope
+        self._single_precision, self._may_round, self.rounded = single_precision, False, False
 
     def residual(self, y: Array, gradient: Array) -> float:
         return norm(self._root * (y - self.g.prox(y - self._unit * gradient, self._unit)))
 
-    def solve(self, target: float, monitor: Monitor) -> bool:
-        spent, residual, patience = 0.0, self.residual(self.y, self.gradient), 0.5
-        for _ in range(_MOST_STEPS // _BATCH):
-            if residual <= target:
-                return True
+    def solve(self, needed: float, wanted: float, monitor: Monitor) -> bool:
+        """Aim at the residual `wanted`, and say whether `needed` was reached."""
+        residual = first = self.residual(self.y, self.gradient)
+        spent, patience, batch, last = 0.0, 0.5, _BATCH * (self.G.work + _OVERHEAD), _MOST_STEPS // _BATCH
+        for count in range(_MOST_STEPS // _BATCH):
+            # The rounding errors of float32 have added up to this much.
+            if residual <= wanted or count > last or (self.rounded and residual <= 1e-5 * first):
+                break
             monitor.tick()
+            self._may_round = self._single_precision and count >= 2
             for _ in range(_BATCH):
                 self._step()
-            spent += _BATCH * (self.G.work + _OVERHEAD)
-            previous, residual = residual, self.residual(self.y, self.gradient)
-            if residual <= target or not self.g.separable:
-                continue
-            rate = np.log(max(previous / residual, 1.001))
-            ahead = np.log(residual / target) / rate * _BATCH * (self.G.work + _OVERHEAD)
-            if (found := self._newton(min(spent / patience, ahead))) is not None:
-                spent, patience = 0.0, patience * (1 if found else 2)
-                residual = self.residual(self.y, self.gradient)
-        return residual <= target
+            previous, residual, spent = residual, self.residual(self.y, self.gradient), spent + batch
+            if residual <= needed:
+                last = min(last, 4 * count + 8)
+            if residual > wanted:
+                ahead = (
+                    np.log(residual / (wanted or 1e-300)) / np.log(max(previous / residual, 1.001)) * batch
+                )
+                if (found := self._newton(min(spent / patience, ahead))) is not None:
+                    spent, patience = 0.0, patience * (1 if found else 2)
+                    residual = self.residual(self.y, self.gradient)
+        return residual <= max(needed, 1e-5 * first * self.rounded)
 
     def _step(self) -> None:
         """FISTA with restarts. The step grows while the curvature along it allows."""
@@ -61,7 +69,9 @@ class Quadratic:
             step = 1 / (self._lipschitz * self._scale)
             reached = self.g.prox(ahead - step * slope, step)
             move = reached - ahead
-            change, scaled = self.G.apply(move), self._scale * move
+            rough = self.G.rough_apply(move) if self._may_round else None
+            self.rounded |= rough is not None
+            change, scaled = self.G.apply(move) if rough is None else rough, self._scale * move
             curvature, square = float(move @ change), float(move @ scaled)
             if not curvature > self._lipschitz * square:
                 break
@@ -74,27 +84,27 @@ class Quadratic:
         g, y, step = self.g, self.y, per_entry(1 / (self._lipschitz * self._scale), self.y.size)
         shifted = y - step * self.gradient
         jacobian, near = g.jacobian(shifted, step), g.prox(shifted, step)
-        assert isinstance(jacobian, Diagonal)
-        free = np.flatnonzero(jacobian.values > 0)
-        if not 0 < free.size <= _MOST_FACTORISED or self.G.block_work(free) > budget:
+        free = np.flatnonzero(jacobian.support())
+        # A curved penalty needs several Newton steps, so it affords smaller ones.
+        if (
+            not 0 < free.size <= _MOST_FACTORISED // (1 if g.separable else 3)
+            or self.G.block_work(free) > budget
+        ):
             return None
         subgradient, slope = (shifted - near) / step, self.gradient + self.G.apply(near - y)
         matrix = self.G.block(free)
         matrix.flat[:: free.size + 1] *= 1 + 1e-13
-        matrix.flat[:: free.size + 1] += (1 / jacobian.values[free] - 1) / step[free]
         try:
-            factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-        except LinAlgError:
+            _add_curvature(matrix, jacobian, free, step[free])
+            factor = Cholesky(matrix)
+        except np.linalg.LinAlgError:
             return False
-        reached = near.copy()
-        reached[free] = self._within_kinks(
-            factor,
-            near[free],
-            -(slope + subgradient)[free],
-            g.take(free),
-            (step * subgradient)[free],
-            take(step, free),
-        )
+        reached, rhs = near.copy(), -(slope + subgradient)[free]
+        if g.separable:
+            pull = (step * subgradient)[free]
+            reached[free] = self._within_kinks(factor, near[free], rhs, g.take(free), pull, step[free])
+        else:
+            reached[free] += factor.solve(rhs)
         for length in (1.0, 0.3, 0.05):
             trial = g.project(reached if length == 1 else near + length * (reached - near))
             gradient = self.gradient + self.G.apply(trial - y)
@@ -109,10 +119,10 @@ class Quadratic:
 
     @staticmethod
     def _within_kinks(
-        factor: tuple[Array, bool], start: Array, rhs: Array, g: Penalty, pull: Array, step: Array
+        factor: Cholesky, start: Array, rhs: Array, g: Penalty, pull: Array, step: Array
     ) -> Array:
         """The Newton point, with the entries that would cross a kink held there and the rest solved again."""
-        unheld = start + cho_solve(factor, rhs, check_finite=False)
+        unheld = start + factor.solve(rhs)
         reached, held, values, inverse = (
             unheld,
             np.zeros(0, dtype=int),
@@ -131,9 +141,22 @@ class Quadratic:
             if attempt < 6 and held.size <= 0.5 * start.size:
                 units = np.zeros((start.size, new.size), order="F")
                 units[new, np.arange(new.size)] = 1.0
-                inverse = np.hstack([inverse, cho_solve(factor, units, overwrite_b=True, check_finite=False)])
+                inverse = np.hstack([inverse, factor.solve(units)])
                 reached = unheld + inverse @ np.linalg.solve(inverse[held], values - unheld[held])
             reached[held] = values
             if inverse.shape[1] < held.size:
                 break
         return reached
+
+
+def _add_curvature(matrix: Array, jacobian: Symmetric, free: Array, step: Array) -> None:
+    """Add the Hessian of g on the free entries, which is (J⁻¹ − I)/step for the Jacobian J of its prox."""
+    base = (jacobian.base if isinstance(jacobian, LowRank) else jacobian.diagonal())[free]
+    if not (isinstance(jacobian, Diagonal | LowRank) and base.min() > 0):
+        raise np.linalg.LinAlgError
+    matrix.flat[:: free.size + 1] += (1 / base - 1) / step
+    if isinstance(jacobian, LowRank):  # one column for each group, so Woodbury's identity is diagonal
+        used = np.flatnonzero(jacobian.weights)
+        columns, weights = jacobian.factor[:, used].toarray()[free], jacobian.weights[used]
+        scaled = columns / (base * np.sqrt(step))[:, None]
+        matrix -= (scaled * (weights / (1 + weights * (columns**2).T.dot(1 / base)))) @ scaled.T

@@ -8,11 +8,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, dense, take
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, dense, norm, take
 from irpnm_atoms.maps.base import Operator, scale_rows, squared_column_norms
+from irpnm_backends.irpnm.precision import fits_single
 from irpnm_backends.irpnm.subproblem import Curvature
 
 _MOST_REMEMBERED = 3000
+_SMALL_WORK = 5e5
 _CHEAP_GRAM = 3e7  # flops
 
 
@@ -107,6 +109,30 @@ class Restricted:
     def apply(self, v: Array) -> Array:
         product = self._gram @ v if self._gram is not None else self._transposed @ (self._columns @ v)
         return product + self.shift * v
+
+    @property
+    def is_small(self) -> bool:
+        return self.work < _SMALL_WORK
+
+    @cached_property
+    def _single(self) -> Array | None:
+        """The columns at unit length in float32, where halving the memory traffic pays for the copy."""
+        if self._columns is None or self.sparse or self.work < 4 * _SMALL_WORK:
+            return None
+        return (
+            np.multiply(self._columns, 1 / np.sqrt(self.diagonal), dtype=np.float32)
+            if fits_single(self.diagonal.max() ** 0.5) and fits_single(self.diagonal.min() ** 0.5)
+            else None
+        )
+
+    def rough_apply(self, v: Array) -> Array | None:
+        """G·v to about six digits, or None if that is no cheaper than all of them."""
+        if self._single is None:
+            return None
+        root = np.sqrt(self.diagonal)
+        length = norm(root * v) or 1.0
+        product = (self._single @ (root * v / length).astype(np.float32)) @ self._single
+        return length * root * product + self.shift * v
 
     def block(self, chosen: Array) -> Array:
         """A dense principal submatrix, as a new array."""

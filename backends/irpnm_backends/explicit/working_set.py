@@ -59,7 +59,8 @@ class WorkingSet:
 
     name = "working set"
 
-    def __init__(self, fallback: InnerSolver, workspace: dict[str, Any]) -> None:
+    def __init__(self, fallback: InnerSolver, workspace: dict[str, Any], single_precision: bool) -> None:
+        self.single_precision = single_precision
         self.fallback, self.workspace, self.failed = fallback, workspace, False
 
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
@@ -81,6 +82,10 @@ class WorkingSet:
             cache = self.workspace["gram"] = GramCache(parts)
         y, gradient = point.x, point.gradient
         residual = subproblem.residual(y, gradient)
+        # Going beyond the target costs less than another outer step, with its passes over all the data.
+        ideal = min(
+            0.5 * target, max(0.3 * subproblem.final, 0.0 if point.problem.quadratic else 0.1 * target)
+        )
         for _ in range(_ROUNDS):
             index, complete = self._choose(subproblem, y, gradient, cache.remote)
             if cache.remote and not (index.size <= _MOST_REMOTE and fits(3.0 * index.size**2)):
@@ -92,19 +97,31 @@ class WorkingSet:
                 y[index],
                 gradient[index],
                 take(metric, index),
+                self.single_precision,
             )
             # While columns are missing, accuracy would be wasted. On the client it costs no round trip.
-            share = 0.0 if whole or cache.remote else 0.003 if complete else 0.1
-            own = small.residual(small.y, small.gradient)
-            wanted = max(0.5 * target, share * residual)
-            if not small.solve(wanted if complete else min(wanted, 0.3 * own), monitor):
+            if whole or cache.remote:
+                needed, wanted = 0.5 * target, ideal
+            elif complete:
+                needed = max(0.5 * target, 0.003 * residual)
+                wanted = (
+                    ideal
+                    if small.G.is_small
+                    else max(ideal, (1e-2 if needed == 0.5 * target else 1) * needed)
+                )
+            else:
+                needed = wanted = min(
+                    max(0.5 * target, 0.1 * residual), 0.3 * small.residual(small.y, small.gradient)
+                )
+            if not small.solve(needed, wanted, monitor):
                 return None
             y = y.copy()
             y[index] = small.y
             reached = point.problem.at(y)
-            gradient = small.gradient if whole else self._model_gradient(subproblem, reached)
+            exact = whole and not small.rounded
+            gradient = small.gradient if exact else self._model_gradient(subproblem, reached)
             residual = subproblem.residual(y, gradient)
-            if whole or residual <= target:
+            if exact or residual <= target:
                 return self._candidate(subproblem, reached, gradient)
         return None
 

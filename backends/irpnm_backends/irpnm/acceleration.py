@@ -48,7 +48,8 @@ class Accelerator:
         contraction, self._excess = excess / self._excess, excess
         if previous is None:
             return reached, None
-        if step.shifted and self._newton_pays:
+        # An inner solver that rounding keeps from its target leaves the last digits to a Newton step too.
+        if (step.shifted or (self._cheap and step.achieved > model.target)) and self._newton_pays:
             found = self._newton(step, residual / excess)
             if found is not None:
                 self._previous = found
@@ -83,7 +84,7 @@ class Accelerator:
         system = NewtonSystem(reached.problem.g, reached.x, reached.gradient, 1 / metric)
         before, self._support = self._support, system.support
         settled = before is not None and (before != system.support).sum() <= _SETTLED * before.sum()
-        held_back = residual > 1.5 * step.achieved or self._patience == 0
+        held_back = residual > 1.5 * step.achieved or self._patience == 0 or not step.shifted
         if not (held_back and (settled or self._cheap)):
             return None
         tolerance = max(1e-4 if self._cheap else 0.03, 0.5 * enough / residual)

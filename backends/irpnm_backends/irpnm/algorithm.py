@@ -30,9 +30,9 @@ def minimise(point: Point, inner: InnerSolver, options: IRPNM, monitor: Monitor)
         watch.check(point, certificate)
 
         # Step 2: minimise the model with G = Aᵀ(∇²ψ + shift)A + μI, inexactly.
-        metric, _, mu, target = rules.setting(point, scales, certificate)
+        metric, residual, mu, target = rules.setting(point, scales, certificate)
         G = convexify(point, mu * metric, rules.hessians(point))
-        model = Subproblem(point, G, metric, target, strict=options.rho == 0)
+        model = Subproblem(point, G, metric, target, options.rho == 0, residual / certificate.excess)
         candidate = inner.solve(model, monitor)
         y = candidate.point or point.problem.at(candidate.y)
         achieved, predicted = _achieved(model, candidate), -model.change(y, part_images(point, y))

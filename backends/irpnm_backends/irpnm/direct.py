@@ -11,6 +11,7 @@ from irpnm_atoms.arrays import EPS, Array, Explicit, PerEntry, dense, per_entry
 from irpnm_atoms.maps.base import scale_rows
 from irpnm_atoms.memory import fits
 from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
+from irpnm_backends.cholesky import Cholesky
 from irpnm_backends.irpnm.krylov import DualStep
 from irpnm_backends.irpnm.stacked import BLAS_SPEEDUP, Stacked, active_columns, submatrix, weigh
 
@@ -119,26 +120,24 @@ def _active_block(J: Symmetric) -> tuple[Array, Explicit]:
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:
     """Cholesky after equilibration, with a growing ridge where rounding has made the matrix singular."""
-    from scipy.linalg.lapack import dposv
-
     scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
     matrix = matrix * scale * scale[:, None]
     ridge = EPS * rhs.size
     while ridge < 1e3:
-        _, solution, failed = dposv(matrix, scale * rhs)
-        if not failed:
-            return scale * solution
-        matrix.flat[:: rhs.size + 1] += ridge
-        ridge *= 100
+        try:
+            return scale * Cholesky(matrix).solve(scale * rhs)
+        except np.linalg.LinAlgError:
+            matrix.flat[:: rhs.size + 1] += ridge
+            ridge *= 100
     return scale**2 * rhs
 
 
 def _solve_general(matrix: Array, rhs: Array) -> Array:
     """(I + matrix)⁻¹·rhs for a product of two semidefinite matrices."""
-    from scipy.linalg.lapack import dgesv
-
-    *_, solution, failed = dgesv(matrix + np.eye(rhs.size), rhs)
-    return rhs if failed else solution
+    try:
+        return np.linalg.solve(matrix + np.eye(rhs.size), rhs)
+    except np.linalg.LinAlgError:
+        return rhs
 
 
 def _solve_rows(outer: Array, D: Symmetric, rhs: Array) -> Array:

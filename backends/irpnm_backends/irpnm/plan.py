@@ -123,7 +123,11 @@ def _working_set(problem: Canonical, options: IRPNM) -> Choice | None:
     found = reasons(problem, asked=options.inner == "working_set")
     if found is None:
         return None
-    return Choice("a working set", found, lambda kept: WorkingSet(SNALM(options.max_inner), kept))
+    return Choice(
+        "a working set",
+        found,
+        lambda kept: WorkingSet(SNALM(options.max_inner), kept, options.single_precision),
+    )
 
 
 def _vanishes(problem: Canonical) -> bool:

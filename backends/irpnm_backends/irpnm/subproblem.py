@@ -43,6 +43,7 @@ class Subproblem:
     metric: PerEntry
     target: float
     strict: bool = False  # whether the target bounds dist(0, ∂Θ), as for ϱ = 0, and not r_k
+    final: float = 0.0  # a residual of about this size would end the whole solve
 
     def residual(self, y: Array, model_gradient: Array) -> float:
         """The paper's r_k(y), given ∇f(x) + G(y − x)."""

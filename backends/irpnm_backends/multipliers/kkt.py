@@ -9,7 +9,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import EPS, Array, norm
 from irpnm_backends.canonical import Canonical, Point
-from irpnm_backends.certificate import RELATIVE_TOLERANCE, Certificate, valid_metric
+from irpnm_backends.certificate import RELATIVE_TOLERANCE, STALLED_ALLOWANCE, Certificate, valid_metric
 from irpnm_backends.monitor import Monitor, Multipliers
 from irpnm_backends.multipliers.scales import Scaler, Scales
 
@@ -93,7 +93,20 @@ def errors(point: Point, multipliers: Multipliers, scales: Scales) -> Errors:
         ),
         _ratio(gap, allowed.gap * _objective_size(point, scales) + noise * (pull + force)),
     )
+    if primal <= STALLED_ALLOWANCE:
+        primal = max(primal, _plain_violation(point) / (10 * allowed.feasibility))
     return Errors(dual, primal, squares**0.5)
+
+
+def _plain_violation(point: Point) -> float:
+    """The worst constraint's violation relative to its own terms: a net under the estimated scales."""
+    worst, squares = 0.0, point.x**2 + 1e-4 * float(np.max(point.x**2))
+    for term, z in zip(point.problem.coupled, point.coupled_arguments, strict=True):
+        if not term.function.full_domain:
+            inside = term.function.project(z)
+            size = float(term.operator.gram_diagonal(1.0) @ squares) ** 0.5 + norm(inside + term.offset)
+            worst = max(worst, _ratio(norm(z - inside), size))
+    return worst
 
 
 def _objective_size(point: Point, scales: Scales) -> float:

@@ -49,17 +49,17 @@ class Scaler:
         sets = [term for term in problem.coupled if term.function.indicator]
         self._sets = [(term.operator.gram_diagonal(1.0), _distance_from_origin(term)) for term in sets]
         self._directions = [np.sign(probe(term.function.size)) for term, _ in self._graded]
-        self._data_length = np.zeros(problem.size)
+        self._data_lengths = []
         for term, columns in self._graded:
             kinks = term.function.piecewise_linear()
             data = norm(per_entry(term.offset + (kinks[0] if kinks else 0.0), term.function.size))
-            self._data_length = np.maximum(self._data_length, _spread(data**2, columns))
+            self._data_lengths += [_spread(data**2, columns)] if data else []
 
     def __call__(self, point: Point) -> Scales:
         problem, x = self.problem, point.x
         diagonal, energy, data = smooth_scales(point)
         # Squared lengths: those of x, and those that would move the losses by their own size.
-        natural = np.maximum(self._data_length, _spread(energy + 1e-6 * data, diagonal))
+        natural = _agreed([*self._data_lengths, _spread(energy + 1e-6 * data, diagonal)])
         lengths = self._completed(x * x + natural, natural > 0)
         for (term, columns), direction in zip(self._graded, self._directions, strict=True):
             reach = (float(columns @ lengths) / direction.size) ** 0.5
@@ -82,9 +82,10 @@ class Scaler:
         """Lengths that are neither zero nor tiny, taken from the constraints where the rest is silent."""
         if anchored.all():
             return lengths
-        floor = np.zeros(lengths.size)
-        for columns, distance in self._sets:
-            floor = np.maximum(floor, _spread(float(columns @ lengths) + distance**2, columns))
+        spreads = [
+            _spread(float(columns @ lengths) + distance**2, columns) for columns, distance in self._sets
+        ]
+        floor = _agreed([np.zeros(lengths.size), *spreads])
         typical = float(np.mean(np.maximum(lengths, floor))) or 1.0
         return np.where(anchored, lengths, np.maximum(lengths, np.where(floor > 0, floor, typical)))
 
@@ -106,8 +107,14 @@ class Scaler:
 
 def _spread(total: float, columns: Array) -> Array:
     """Squared lengths at which each column would contribute an equal share of `total`."""
-    count = np.count_nonzero(columns)
-    return np.divide(total, count * columns, out=np.zeros(columns.size), where=columns > 0)
+    used = columns > 1e-27 * columns.max()  # the rest is the rounding dust of a transform
+    return np.divide(total, np.count_nonzero(used) * columns, out=np.zeros(columns.size), where=used)
+
+
+def _agreed(lengths: list[Array]) -> Array:
+    """The longest that any term suggests, but not far beyond the shortest: a weak column suggests too much."""
+    stacked = np.array(lengths)
+    return np.minimum(stacked.max(axis=0), 1e4 * np.where(stacked > 0, stacked, np.inf).min(axis=0))
 
 
 def _distance_from_origin(term: Term[Penalty]) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg as la
@@ -14,6 +14,7 @@ from irpnm_atoms.maps.base import Operator, scale_rows
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import fits
 from irpnm_atoms.symmetric import Diagonal, LowRank, Stored, Symmetric
+from irpnm_backends.cholesky import Cholesky
 from irpnm_backends.irpnm.krylov import truncated_cg
 from irpnm_backends.irpnm.subproblem import Curvature
 from irpnm_backends.monitor import Monitor
@@ -73,10 +74,12 @@ class Pieces:
         matrix = matrix.tocsr()
         lengths = np.diff(matrix.indptr)
         # A few long rows would fill a sparse factor.
-        long = lengths > max(50, 2 * self.size**0.5)
+        long = lengths > (16 if np.count_nonzero(lengths > 16) <= 100 else max(50, 2 * self.size**0.5))
         if long.any() and fits(float(long.sum()) * self.size):
             self._add_rows(matrix[long & used].toarray(), weights[long & used])
             matrix, weights, lengths = matrix[~long], weights[~long], lengths[~long]
+        if not lengths.size:
+            return
         if lengths.astype(float) @ lengths > max(2e7, 50 * matrix.nnz) and self.size > 5000:
             self.exact = False
             self.diagonal += matrix.power(2).T @ np.abs(weights)
@@ -89,19 +92,13 @@ class Pieces:
             self.sparse.append(matrix.T @ weighted)
 
 
-def factorise(system: Curvature, size: int, woodbury: bool = True) -> tuple[Solve, bool]:
+def factorise(system: Curvature, size: int) -> tuple[Solve, bool]:
     """An approximate inverse, and whether it left nothing out. Raises LinAlgError if not positive definite."""
     pieces = Pieces(system, size)
     rank = sum(weights.size for _, weights in pieces.rows)
     filled = sum(matrix.nnz for matrix in pieces.sparse) > (0.02 if size < 5000 else 0.1) * size * size
     affordable = fits(float(size) ** 2) and float(size) ** 2 * (size / 3 + rank) <= 20 * _DENSE_WORK
-    wanted = (
-        size <= _DENSE_SIZE
-        or pieces.dense
-        or filled
-        or rank > size / 3
-        or (rank and not woodbury and size <= 5000)
-    )
+    wanted = size <= _DENSE_SIZE or pieces.dense or filled or rank > size / 3
     if wanted and affordable and (pieces.exact or pieces.dense or rank):
         return _dense(pieces), pieces.exact
     left_out = [matrix.diagonal() for matrix in pieces.dense]
@@ -125,15 +122,21 @@ def _dense(pieces: Pieces) -> Solve:
         elif weights.size:
             matrix += rows.T @ scale_rows(rows, weights)
     matrix.flat[:: pieces.size + 1] += pieces.diagonal
-    factor = la.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-    return lambda rhs: la.cho_solve(factor, rhs, check_finite=False)
+    return Cholesky(matrix).solve
 
 
-def _sparse(terms: Sequence[Explicit], diagonal: Array) -> Solve:
+class Factors(NamedTuple):
+    """The inverse of LLᵀ, and where L is at hand, R ↦ R·L⁻ᵀ, which halves the cost of a low-rank update."""
+
+    solve: Solve
+    whiten: Solve | None = None
+
+
+def _sparse(terms: Sequence[Explicit], diagonal: Array) -> Factors:
     if not terms:
         if not diagonal.min() > 0:
             raise la.LinAlgError
-        return lambda rhs: (rhs.T / diagonal).T
+        return Factors(lambda rhs: rhs / diagonal, lambda rows: rows / np.sqrt(diagonal))
     matrix = sum(terms[1:], terms[0]).tocoo()
     below = matrix.row - matrix.col
     width = int(below.max(initial=0))
@@ -147,8 +150,7 @@ def _sparse(terms: Sequence[Explicit], diagonal: Array) -> Solve:
             .T
         )
         band[0] += diagonal
-        factor = la.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
-        return lambda rhs: la.cho_solve_banded((factor, True), rhs, check_finite=False)
+        return _banded(band)
     from scipy.sparse.linalg import splu
 
     whole = sp.csc_array(matrix + sp.diags_array(diagonal))
@@ -158,27 +160,42 @@ def _sparse(terms: Sequence[Explicit], diagonal: Array) -> Solve:
         raise la.LinAlgError from None
     if not lu.U.diagonal().min() > 0:
         raise la.LinAlgError
-    return lu.solve
+    return Factors(lu.solve)
 
 
-def _updated(inverse: Solve, rows: Sequence[tuple[Array, Array]]) -> Solve:
+def _banded(band: Array) -> Factors:
+    factor = la.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
+    return Factors(
+        lambda rhs: la.lapack.dpbtrs(factor, rhs, lower=True)[0],
+        lambda rows: la.lapack.dtbtrs(factor, rows.T, uplo="L")[0].T,
+    )
+
+
+def _updated(base: Factors, rows: Sequence[tuple[Array, Array]]) -> Solve:
     """Woodbury's identity."""
     rows = [(matrix, weights) for matrix, weights in rows if weights.size]
     if not rows:
-        return inverse
+        return base.solve
     signs = np.sign(np.concatenate([weights for _, weights in rows]))
     rooted = np.concatenate([scale_rows(matrix, np.sqrt(np.abs(weights))) for matrix, weights in rows])
-    solved = inverse(rooted.T)
-    capacitance = rooted @ solved + np.diag(signs)
-    if signs.min() > 0:
-        factor = la.cho_factor(capacitance, check_finite=False)
-        return lambda rhs: (
-            (first := inverse(rhs)) - solved @ la.cho_solve(factor, rooted @ first, check_finite=False)
-        )
-    values, vectors = la.eigh(capacitance, check_finite=False)
-    if (values < 0).sum() != (signs < 0).sum() or not values.all():
+    if base.whiten is None:
+        capacitance = rooted @ np.column_stack([base.solve(row) for row in rooted])
+    else:
+        whitened = base.whiten(rooted)
+        capacitance = whitened @ whitened.T
+    capacitance.flat[:: signs.size + 1] += signs
+    small = (
+        Cholesky(capacitance).solve if signs.min() > 0 else _indefinite(capacitance, int((signs < 0).sum()))
+    )
+    return lambda rhs: base.solve(rhs - small(rooted @ base.solve(rhs)) @ rooted)
+
+
+def _indefinite(capacitance: Array, negatives: int) -> Solve:
+    """The whole system is positive definite only if this has as many negative eigenvalues as it has signs."""
+    values, vectors = np.linalg.eigh(capacitance)
+    if (values < 0).sum() != negatives or not values.all():
         raise la.LinAlgError
-    return lambda rhs: (first := inverse(rhs)) - solved @ (vectors @ (vectors.T @ (rooted @ first) / values))
+    return lambda rhs: vectors @ (vectors.T @ rhs / values)
 
 
 class NewtonSystem:
@@ -202,7 +219,7 @@ class NewtonSystem:
         for share in np.logspace(-14, 0, 8):
             try:
                 larger = Curvature(system.parts, system.shift + share * diagonal)
-                self._inverse, self.exact = factorise(larger, size, woodbury=share > 1e-9)
+                self._inverse, self.exact = factorise(larger, size)
                 return
             except la.LinAlgError:
                 continue

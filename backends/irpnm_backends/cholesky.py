@@ -1,0 +1,34 @@
+"""Cholesky factors that use NumPy's threads only.
+
+The wheels of NumPy and SciPy each bring their own BLAS, whose idle threads spin. Alternating between the
+two made a factorisation of order 500 over ten times slower. SciPy's single-vector solve starts no thread.
+"""
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+
+from irpnm_atoms.arrays import Array
+
+_BLOCK = 96
+
+
+class Cholesky:
+    """Raises LinAlgError unless the matrix is positive definite."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.lower = np.linalg.cholesky(matrix)
+        self._inverses: list[Array] = []
+
+    def solve(self, rhs: Array) -> Array:
+        if rhs.ndim == 1:
+            return dtrsv(self.lower.T, dtrsv(self.lower.T, rhs, trans=1), overwrite_x=True)
+        if rhs.shape[1] <= 8:
+            return np.column_stack([self.solve(column) for column in rhs.T])
+        L, x = self.lower, np.array(rhs, order="C")
+        blocks = [slice(start, start + _BLOCK) for start in range(0, len(L), _BLOCK)]
+        self._inverses = self._inverses or [np.linalg.inv(L[block, block]) for block in blocks]
+        for block, inverse in zip(blocks, self._inverses, strict=True):
+            x[block] = inverse @ (x[block] - L[block, : block.start] @ x[: block.start])
+        for block, inverse in zip(blocks[::-1], self._inverses[::-1], strict=True):
+            x[block] = inverse.T @ (x[block] - L[block.stop :, block].T @ x[block.stop :])
+        return x

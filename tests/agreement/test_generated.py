@@ -1,0 +1,21 @@
+"""A slice of benchmarks/agreement.py."""
+
+import pytest
+
+from benchmarks.agreement import compare
+from benchmarks.twin_models import public_models, random_model
+
+PUBLIC = {" ".join(model.notes): model for model in list(public_models())[::11]}
+
+
+@pytest.mark.parametrize("seed", [*range(70), 131, 149, 249, 462, 474])
+def test_random_convex_models(seed):
+    fault = compare(random_model(seed))
+    if fault is None:
+        pytest.skip("Clarabel has no accurate answer")
+    assert fault == ""
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_raw_public_data(name):
+    assert compare(PUBLIC[name]) == ""

@@ -89,9 +89,9 @@ def report(models: Iterable[tuple[int, Model]], count: int | None) -> bool:
             compared + (fault is not None),
             failed + bool(fault),
         )
-        if fault or time.perf_counter() - started > 3:
+        if (seconds := time.perf_counter() - started) > 3 or fault:
             print(
-                f"{number} {' '.join(model.notes)}: {fault or 'agrees'} ({time.perf_counter() - started:.1f} s)",
+                f"{number} {' '.join(model.notes)}: {fault or 'agrees'} ({seconds:.1f} s)",
                 flush=True,
             )
         if compared == count:

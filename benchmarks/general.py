@@ -55,7 +55,7 @@ def error(workload: Workload, x: np.ndarray | None, best: float) -> float:
 
 
 def primal_dual(workload: Workload, best: float, cap: float) -> tuple[float, float]:
-    """The seconds until the accuracy is first reached, and the error then. Only the best step ratio is timed."""
+    """The seconds until the accuracy is reached, and the error then. Only the best step ratio is timed."""
     assert workload.split is not None
     f, terms = workload.split()
     maps = [K if isinstance(K, pylops.LinearOperator) else pylops.MatrixMult(K) for _, K in terms]

@@ -24,6 +24,15 @@ class Twin(NamedTuple):
     theirs: Any
     planted: Any = None
 
+    def plus(self, shift: np.ndarray) -> Twin:
+        return self.both(lambda e: e + shift)
+
+    def times(self, weight: float) -> Twin:
+        return self.both(lambda e: weight * e)
+
+    def dot(self, cost: np.ndarray) -> Twin:
+        return self.both(lambda e: cost @ e)
+
     def both(self, operation: Callable[[Any], Any]) -> Twin:
         return Twin(*(None if side is None else operation(side) for side in self))
 
@@ -50,7 +59,7 @@ def _pseudo_huber(u: Any, delta: float) -> Any:
     return delta**2 * (cp.norm(cp.vstack([np.ones(u.size), u / delta]), axis=0) - 1)
 
 
-# Entrywise atoms: from (u, v, y), for our argument, CVXPY's and labels, to our atom's maker and CVXPY's entries.
+# Entrywise atoms: from CVXPY's argument and labels, to our atom's constants and CVXPY's entries.
 ENTRYWISE: dict[str, Callable[[Any, np.ndarray], tuple[tuple[Any, ...], Any]]] = {
     "sum_squares": lambda v, y: ((), cp.square(v)),
     "huber": lambda v, y: ((0.7,), cp.huber(v, 0.7)),
@@ -206,20 +215,20 @@ def random_model(seed: int) -> Model:
         u = argument(kinds)
         name = model.notes[-1].partition("(")[0]
         if name in ("log_barrier", "entropy"):
-            u = u.both(lambda e, shift=r.uniform(0.2, 2, u.planted.size) - u.planted: e + shift)
+            u = u.plus(r.uniform(0.2, 2, u.planted.size) - u.planted)
         elif r.random() < 0.6:
-            u = u.both(lambda e, shift=r.normal(size=u.planted.size): e - shift)
-        model.terms.append(atom(name, u, r).both(lambda e, weight=10 ** r.uniform(-1, 0.7): weight * e))
+            u = u.plus(-r.normal(size=u.planted.size))
+        model.terms.append(atom(name, u, r).times(10 ** r.uniform(-1, 0.7)))
         model.smooth &= name in SMOOTH
     falls = any(note.startswith(("log_barrier", "log_det", "poisson", "gamma")) for note in model.notes)
     for x in parts:
         name = str(r.choice(["sum_squares", "norm1", "norm2"][nonsmooth and not falls :]))
-        shifted = x.both(lambda e, shift=r.normal(size=x.planted.size) * r.integers(2): e - shift)
-        model.terms.append(atom(name, shifted, r).both(lambda e, weight=10 ** r.uniform(-1.5, 0): weight * e))
+        shifted = x.plus(-r.normal(size=x.planted.size) * r.integers(2))
+        model.terms.append(atom(name, shifted, r).times(10 ** r.uniform(-1.5, 0)))
         model.notes.append(name)
         model.smooth &= name == "sum_squares"
         if name == "sum_squares" and r.random() < 0.5:
-            model.terms.append(x.both(lambda e, cost=r.normal(size=x.planted.size): cost @ e))
+            model.terms.append(x.dot(r.normal(size=x.planted.size)))
     for _ in range(r.choice([0, 1, 1, 2, 3])):
         u = argument(SETS)
         model.constraints += constraints(model.notes[-1].partition("(")[0], u, r)
@@ -258,7 +267,7 @@ def public_models() -> Iterator[Model]:
             w, intercept = model.variable(np.zeros(X.shape[1])), model.variable(np.zeros(()))
             fit = Twin(X @ w.ours + intercept.ours, X @ w.theirs + intercept.theirs)
             model.terms = [
-                atom(loss, fit if classes else fit.both(lambda e, y=y: e - y), r, y),
+                atom(loss, fit if classes else fit.plus(-y), r, y),
                 atom(penalty, w, r),
             ]
             model.constraints = constraints(limit, w, r) if limit else []

@@ -15,7 +15,7 @@ COPIED_ENTRIES = 2**18  # larger float64 arrays are shared with their owner
 
 def comes_from(value: Any, *packages: str) -> bool:
     """Whether the value's class, or a base of it, belongs to a package that we need not import."""
-    return not _packages(type(value)).isdisjoint(packages)
+    return not _packages(type(value)).isdisjoint(packages)  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=256)

@@ -74,7 +74,8 @@ def solve(
     compiled = [block.bind(values, textbook=not options.backend.tuned) for block in blocks]
     start = _start(layout, options.x0, warm)
     tol = None if options.tol is None else options.tol / len(blocks) ** 0.5
-    x, outcomes, left = np.empty(layout.size), [], {}
+    x, outcomes = np.empty(layout.size), []
+    left: dict[Any, Any] = {}
     for block, bound in zip(blocks, compiled, strict=True):
         columns = (
             slice(None)

@@ -60,7 +60,7 @@ class Canonical:
         return all(term.function.quadratic for term in self.smooth)
 
     def at(self, x: Array, earlier: Point | None = None) -> Point:
-        """The gradient of `earlier` is taken over if computing it anew would repeat the very same products."""
+        """The gradient of `earlier` is taken over where computing it would repeat the same products."""
         point = Point(self, x)
         if earlier is None or "gradient" not in vars(earlier) or len(earlier.slopes) != len(self.smooth):
             return point

@@ -65,7 +65,7 @@ def smooth_scales(point: Point) -> tuple[Array, float, float]:
             curvature = np.maximum(curvature, hessian.diagonal())
         shared = curvature
         if not isinstance(term.operator, Selection):
-            # One number, so that the cached column norms serve. Next to a barrier, a mean would be one entry's.
+            # One number, so that the cached column norms serve. At a barrier, a mean is one entry's.
             shared = float(np.mean(curvature) if function.full_domain else np.median(curvature))
         diagonal += term.operator.gram_diagonal(shared)
         stiffest = np.maximum(curvature, shared)

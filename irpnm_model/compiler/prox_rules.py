@@ -70,7 +70,7 @@ def assemble(
 ) -> Assembly:
     """A prox that takes one step for entries of very different curvature in `losses` is kept out of g.
 
-    So are the penalties on the `barred` columns: those of symmetric variables whose symmetry they would break.
+    So are the penalties on the `barred` columns: those of variables whose symmetry they would break.
     """
     assembly, ranked = Assembly(Entries(size), losses), []
     for piece in pieces:

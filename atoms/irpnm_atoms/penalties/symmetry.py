@@ -38,7 +38,7 @@ def keeps_symmetry(penalty: Penalty) -> bool:
 
 
 class OnSymmetric(Wrapped):
-    """h plus the indicator of x = x[mirror], for an h that `keeps_symmetry`. By default x is a whole matrix."""
+    """h plus the indicator of x = x[mirror], for an h that `keeps_symmetry`. By default, a matrix."""
 
     separable = False
     full_domain = False

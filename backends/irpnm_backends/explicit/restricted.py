@@ -104,7 +104,7 @@ class Restricted:
 
     @cached_property
     def _transposed(self) -> Explicit:
-        return self._columns.T  # type: ignore[attr-defined]
+        return self._columns.T  # type: ignore[union-attr]
 
     def apply(self, v: Array) -> Array:
         product = self._gram @ v if self._gram is not None else self._transposed @ (self._columns @ v)

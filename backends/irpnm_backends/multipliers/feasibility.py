@@ -52,7 +52,9 @@ def require_feasible(problem: Canonical, monitor: Monitor) -> None:
     sets = [term for term in problem.coupled if not term.function.full_domain]
     if not sets:
         return
-    columns = valid_metric(sum(term.operator.gram_diagonal(1.0) for term in sets), Zero(problem.size))
+    columns = valid_metric(
+        np.sum([term.operator.gram_diagonal(1.0) for term in sets], axis=0), Zero(problem.size)
+    )
     inverse = per_entry(1 / columns, problem.size)
     terms: list[Term[Smooth]] = []
     for term in sets:

@@ -41,7 +41,7 @@ def tolerances(problem: Canonical) -> Tolerances:
 
 
 class Errors(NamedTuple):
-    """The violations of the KKT conditions, each divided by its tolerance, and their sum in the user's units."""
+    """The KKT conditions' violations, each over its tolerance, and their sum in the user's units."""
 
     dual: float
     primal: float

@@ -112,7 +112,7 @@ def _spread(total: float, columns: Array) -> Array:
 
 
 def _agreed(lengths: list[Array]) -> Array:
-    """The longest that any term suggests, but not far beyond the shortest: a weak column suggests too much."""
+    """The longest that any term suggests, but not far beyond the shortest: weak columns mislead."""
     stacked = np.array(lengths)
     return np.minimum(stacked.max(axis=0), 1e4 * np.where(stacked > 0, stacked, np.inf).min(axis=0))
 

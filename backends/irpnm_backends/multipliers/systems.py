@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -93,7 +94,7 @@ class Pieces:
 
 
 def factorise(system: Curvature, size: int) -> tuple[Solve, bool]:
-    """An approximate inverse, and whether it left nothing out. Raises LinAlgError if not positive definite."""
+    """An approximate inverse, and whether it left nothing out. LinAlgError if not positive definite."""
     pieces = Pieces(system, size)
     rank = sum(weights.size for _, weights in pieces.rows)
     filled = sum(matrix.nnz for matrix in pieces.sparse) > (0.02 if size < 5000 else 0.1) * size * size
@@ -137,7 +138,7 @@ def _sparse(terms: Sequence[Explicit], diagonal: Array) -> Factors:
         if not diagonal.min() > 0:
             raise la.LinAlgError
         return Factors(lambda rhs: rhs / diagonal, lambda rows: rows / np.sqrt(diagonal))
-    matrix = sum(terms[1:], terms[0]).tocoo()
+    matrix = reduce(lambda total, term: total + term, terms).tocoo()
     below = matrix.row - matrix.col
     width = int(below.max(initial=0))
     if width <= _BAND:

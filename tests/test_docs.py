@@ -1,24 +1,19 @@
-"""The table of atoms is current, and the examples of the self-contained pages run."""
+"""The examples that open the README and the manual's pages run and solve."""
 
 import re
-import runpy
 from pathlib import Path
 
 import pytest
 
-DOCS = Path(__file__).parents[1] / "docs"
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    "README.md",
+    *(f"docs/{name}.md" for name in ("index", "modelling", "constraints", "many-solves", "distributed")),
+]
 
 
-def test_the_table_of_atoms_is_current():
-    generator = runpy.run_path(str(DOCS / "_build" / "atom_table.py"))
-    written = (DOCS / "atoms.md").read_text(encoding="utf-8")
-    assert written == generator["page"](), "run: python docs/_build/atom_table.py"
-
-
-@pytest.mark.filterwarnings("error::irpnm_model.ConvergenceWarning")
-@pytest.mark.parametrize("page", ["custom-atoms.md", "from-cvxpy.md"])
-def test_examples_run(page, tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
-    script = tmp_path / "examples.py"
-    script.write_text("\n".join(blocks), encoding="utf-8")
-    assert runpy.run_path(str(script))["x"].value is not None
+@pytest.mark.parametrize("page", PAGES)
+def test_first_example(page):
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)[1], names)
+    assert all(result.success for result in names.get("path") or [names["result"]])

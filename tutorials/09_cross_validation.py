@@ -42,7 +42,9 @@ plt.show()
 # outliers among them do not decide the choice, as they would under squared error.
 
 # %%
-robust = SparseRegressorCV(loss="studentt", loss_params={"nu": 100**2}, alphas=25, eps=1e-2).fit(X_train, y_train)
+robust = SparseRegressorCV(loss="studentt", loss_params={"nu": 100**2}, alphas=25, eps=1e-2).fit(
+    X_train, y_train
+)
 
 _, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
 ax.semilogx(robust.alphas_, -robust.cv_scores_.mean(axis=1), "o-")

@@ -89,6 +89,10 @@ class _Comparison(Backend):
 
     method: ClassVar[str]
 
+    @property
+    def tuned(self) -> bool:
+        return False
+
     def plan(self, problem: Canonical) -> Plan:
         name = type(self).__name__
         if problem.coupled:

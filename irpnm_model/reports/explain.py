@@ -11,6 +11,7 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_backends.backend import Backend, Plan
 from irpnm_model.compiler.compilation import Compiled
 from irpnm_model.compiler.pieces import Piece
+from irpnm_model.compiler.prox_rules import Rule
 from irpnm_model.language.node import render
 from irpnm_model.language.terms import Atom
 from irpnm_model.reports.document import Document, Line
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from irpnm_model.problem import Problem
 
 _MOST_LISTED = 12
+_DEPARTURES = ("concave part", "loss by its prox", "multipliers")
 _FORM = Line(
     "minimise  Σ ψⱼ(Aⱼx − bⱼ) + cᵀx + g(x) + Σ hᵢ(Wᵢx − cᵢ)",
     r"\min_x\ \sum_j \psi_j(A_j x - b_j) + c^\top x + g(x) + \sum_i h_i(W_i x - c_i)",
@@ -61,7 +63,7 @@ class Explanation(Document):
 
 def explain(problem: Problem, backend: Backend) -> Explanation:
     compiled = problem._compiled(textbook=True)
-    rules = [f"{rule.name}: {rule.piece.label} {rule.outcome}" for rule in compiled.assembly.rules]
+    rules = [_sentence(rule) for rule in compiled.assembly.rules]
     return Explanation(
         [
             ("Canonical form", _canonical_form(problem, compiled)),
@@ -164,11 +166,14 @@ def _plan(problem: Problem, textbook: Compiled, backend: Backend) -> list[Line |
         lines.append(f"The model falls into {len(blocks)} independent blocks, which are solved apart.")
     for plan in dict.fromkeys(plans):
         lines += [plan.name, *(f"  {reason}" for reason in plan.reasons)]
-    applied = {rule.name for rule in textbook.assembly.rules}
-    if backend.tuned and "added quadratic" in applied:
+    if backend.tuned and any(rule.name == "added quadratic" for rule in textbook.assembly.rules):
         lines.append("The added quadratic is kept on the diagonal of G, which gives the same subproblem.")
-    if any(rule.name == "concave part" for block in blocks for rule in block.assembly.rules):
-        lines.append(
-            "Only a weakly convex penalty's concave part is linearised, since the shift shortens steps."
-        )
-    return lines
+    stated = {_sentence(rule) for rule in textbook.assembly.rules}
+    departures = [rule for block in blocks for rule in block.assembly.rules if rule.name in _DEPARTURES]
+    return lines + _shortened(
+        [f"Instead, {_sentence(rule)}" for rule in departures if _sentence(rule) not in stated]
+    )
+
+
+def _sentence(rule: Rule) -> str:
+    return f"{rule.name}: {rule.piece.label} {rule.outcome}"

@@ -89,7 +89,9 @@ def test_mcp_under_any_map(D, backend):
     x = im.Variable(12)
     found = im.minimize(im.sum_squares(A @ x - b) / 10 + im.mcp(D @ x, 0.8, 3), backend=backend).x
     concave = -np.clip(D @ found, -2.4, 2.4) / 3
-    assert_stationary(found, A.T @ (A @ found - b) / 5 + D.T @ concave, lambda m, z: (0.8 * m.norm1(D @ z), []))
+    assert_stationary(
+        found, A.T @ (A @ found - b) / 5 + D.T @ concave, lambda m, z: (0.8 * m.norm1(D @ z), [])
+    )
 
 
 @pytest.mark.parametrize("extra", [False, True])
@@ -116,4 +118,6 @@ def test_large_image_models_take_the_splitting_phase(rng):
     X, Z = im.Variable(image.shape), cp.Variable(image.shape)
     result = im.minimize(im.sum_squares(X - image) + 0.3 * im.tv(X), [X <= 0.8])
     assert result.history[1]["inner"] == "splitting"
-    assert result.fun == pytest.approx(minimum(cp.sum_squares(Z - image) + 0.3 * cp.tv(Z), [Z <= 0.8]), rel=1e-6)
+    assert result.fun == pytest.approx(
+        minimum(cp.sum_squares(Z - image) + 0.3 * cp.tv(Z), [Z <= 0.8]), rel=1e-6
+    )

@@ -8,7 +8,7 @@ from benchmarks.twin_models import public_models, random_model
 PUBLIC = {" ".join(model.notes): model for model in list(public_models())[::11]}
 
 
-@pytest.mark.parametrize("seed", [*range(70), 131, 149, 249, 462, 474])
+@pytest.mark.parametrize("seed", [*range(70), 131, 149, 249, 462, 474, 1195, 1698, 1944])
 def test_random_convex_models(seed):
     fault = compare(random_model(seed))
     if fault is None:

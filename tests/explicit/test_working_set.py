@@ -39,7 +39,9 @@ def test_agrees_with_snalm_and_meets_each_target(name, scale):
     x = im.Variable(600)
     objective, constraints = MODELS[name](A @ x, x)
     result = im.minimize(scale * objective, constraints)
-    assert result.fun / scale == pytest.approx(im.minimize(objective, constraints, backend=im.IRPNM(inner="snalm")).fun)
+    assert result.fun / scale == pytest.approx(
+        im.minimize(objective, constraints, backend=im.IRPNM(inner="snalm")).fun
+    )
     assert all(step["inner"] == "working set" for step in result.history[1:])
     assert all(step["inner_residual"] <= step["inner_target"] for step in result.history[1:])
 

@@ -46,9 +46,13 @@ def test_paths_and_starts_on_the_cluster(client):
     problem = im.Problem(im.huber(A @ x - b) + lam * im.norm1(x))
     expected = [result.x for result in problem.path(lam, [50, 20, 5])]
     for executor in (client, client.get_executor()):
-        np.testing.assert_allclose([r.x for r in problem.path(lam, [50, 20, 5], executor)], expected, atol=1e-7)
+        np.testing.assert_allclose(
+            [r.x for r in problem.path(lam, [50, 20, 5], executor)], expected, atol=1e-7
+        )
     robust = im.welsch(A @ x - b)
-    assert im.minimize(robust, starts=3, executor=client).fun == pytest.approx(im.minimize(robust, starts=3).fun)
+    assert im.minimize(robust, starts=3, executor=client).fun == pytest.approx(
+        im.minimize(robust, starts=3).fun
+    )
 
 
 def test_bad_entries_are_located(client):

@@ -18,7 +18,12 @@ WEIGHTS = np.random.default_rng(0).uniform(0, 2, len(y))
 
 
 @parametrize_with_checks(
-    [SparseRegressor(), SparseClassifier(), SparseRegressorCV(alphas=3, cv=2), SparseClassifierCV(alphas=3, cv=2)]
+    [
+        SparseRegressor(),
+        SparseClassifier(),
+        SparseRegressorCV(alphas=3, cv=2),
+        SparseClassifierCV(alphas=3, cv=2),
+    ]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -30,19 +35,29 @@ def test_scikit_learns_checks(estimator, check):
     [
         (SparseRegressor(alpha=0.1), linear_model.Lasso(0.1, tol=1e-14)),
         (SparseRegressor(penalty="elasticnet", alpha=0.01), linear_model.ElasticNet(0.01, tol=1e-14)),
-        (SparseRegressor("poisson", "l2", 0.1), linear_model.PoissonRegressor(alpha=0.1, tol=1e-12, solver="newton-cholesky")),
-        (SparseRegressor("pinball", alpha=1e-3, loss_params={"tau": 0.7}), linear_model.QuantileRegressor(quantile=0.7, alpha=1e-3)),
+        (
+            SparseRegressor("poisson", "l2", 0.1),
+            linear_model.PoissonRegressor(alpha=0.1, tol=1e-12, solver="newton-cholesky"),
+        ),
+        (
+            SparseRegressor("pinball", alpha=1e-3, loss_params={"tau": 0.7}),
+            linear_model.QuantileRegressor(quantile=0.7, alpha=1e-3),
+        ),
     ],
 )
 def test_regressors_have_scikit_learns_scaling(ours, theirs, convert):
-    np.testing.assert_allclose(ours.fit(convert(X), y, WEIGHTS).predict(X), theirs.fit(X, y, WEIGHTS).predict(X), rtol=1e-6)
+    np.testing.assert_allclose(
+        ours.fit(convert(X), y, WEIGHTS).predict(X), theirs.fit(X, y, WEIGHTS).predict(X), rtol=1e-6
+    )
 
 
 def test_l1_logistic_on_breast_cancer():
     data, labels = datasets.load_breast_cancer(return_X_y=True)
     data, ours = scale(data), SparseClassifier(alpha=0.01, fit_intercept=False)
     l1 = {"l1_ratio": 1} if linear_model.LogisticRegression().l1_ratio is not None else {"penalty": "l1"}
-    theirs = linear_model.LogisticRegression(C=100 / len(data), solver="liblinear", tol=1e-10, fit_intercept=False, random_state=0, **l1)
+    theirs = linear_model.LogisticRegression(
+        C=100 / len(data), solver="liblinear", tol=1e-10, fit_intercept=False, random_state=0, **l1
+    )
     np.testing.assert_allclose(ours.fit(data, labels).coef_, theirs.fit(data, labels).coef_, atol=1e-6)
 
 
@@ -69,5 +84,7 @@ def test_a_users_atoms_in_a_grid_search():
     own = SparseRegressor(cauchy, lambda w: im.norm1(w), loss_params={"c": 100.0})
     built_in = SparseRegressor("studentt", loss_params={"nu": 1e4})
     grid = {"sparseregressor__alpha": [1e-4, 1e-1]}
-    searches = [GridSearchCV(make_pipeline(StandardScaler(), e), grid, cv=2).fit(X, y) for e in (own, built_in)]
+    searches = [
+        GridSearchCV(make_pipeline(StandardScaler(), e), grid, cv=2).fit(X, y) for e in (own, built_in)
+    ]
     np.testing.assert_allclose(searches[0].predict(X), searches[1].predict(X), rtol=1e-6)

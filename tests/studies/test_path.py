@@ -20,7 +20,9 @@ def test_the_lasso_path_is_scikit_learns(regression):
     (A, b), (problem, lam) = regression, lasso(regression)
     path = problem.path(lam)
     assert path.values[0] == pytest.approx(np.abs(A.T @ b).max() / 40, rel=1e-6)
-    np.testing.assert_allclose([r.x for r in path], lasso_path(A, b, alphas=path.values, tol=1e-14)[1].T, atol=1e-7)
+    np.testing.assert_allclose(
+        [r.x for r in path], lasso_path(A, b, alphas=path.values, tol=1e-14)[1].T, atol=1e-7
+    )
     assert not path[0].x.any() and lam.value is None and len(path[:3].values) == 3
     matplotlib.use("agg")
     assert len(path.plot().lines) > 3
@@ -74,7 +76,11 @@ def test_a_failed_point_does_not_lose_the_others(regression):
 @pytest.mark.parametrize("processes", [False, True])
 def test_executors(processes, regression):
     problem, lam = lasso(regression)
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) if processes else ThreadPoolExecutor(3) as pool:
+    with (
+        ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+        if processes
+        else ThreadPoolExecutor(3) as pool
+    ):
         shared = problem.path(lam, executor=pool)
     (x,) = problem.variables
     np.testing.assert_allclose([r[x] for r in shared], [r[x] for r in problem.path(lam)], atol=1e-7)

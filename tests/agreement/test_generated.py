@@ -8,14 +8,18 @@ from benchmarks.twin_models import public_models, random_model
 PUBLIC = {" ".join(model.notes): model for model in list(public_models())[::11]}
 
 
-@pytest.mark.parametrize("seed", [*range(70), 131, 149, 249, 462, 474, 1195, 1698, 1944])
-def test_random_convex_models(seed):
-    fault = compare(random_model(seed))
+def assert_agrees(model):
+    fault = compare(model)
     if fault is None:
         pytest.skip("Clarabel has no accurate answer")
     assert fault == ""
 
 
+@pytest.mark.parametrize("seed", [*range(70), 131, 149, 249, 462, 474, 1195, 1698, 1944])
+def test_random_convex_models(seed):
+    assert_agrees(random_model(seed))
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_raw_public_data(name):
-    assert compare(PUBLIC[name]) == ""
+    assert_agrees(PUBLIC[name])

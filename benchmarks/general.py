@@ -85,12 +85,16 @@ def primal_dual(workload: Workload, best: float, cap: float) -> tuple[float, flo
     return run(chosen, cap)
 
 
-def measure(name: str, arguments: argparse.Namespace) -> dict[str, Any]:
-    workload = WORKLOADS[name](np.random.default_rng(arguments.seed), 0.25 if arguments.quick else 1.0)
+def peak_megabytes(workload: Workload) -> float:
     with common.peak_memory() as peak:
-        mine = common.timed(lambda: ours(workload))
+        ours(workload)
+    return peak.megabytes
+
+
+def measure(name: str, workload: Workload, megabytes: float, arguments: argparse.Namespace) -> dict[str, Any]:
+    mine = common.timed(lambda: ours(workload))
     best = workload.objective(mine.value.x)
-    row = {"row": name, "status": mine.value.status, "time (s)": mine.seconds, "MB": peak.megabytes}
+    row = {"row": name, "status": mine.value.status, "time (s)": mine.seconds, "MB": megabytes}
     if arguments.no_peer or workload.split is None:
         return row | {"objective": f"{best:.8g}"}
     conic = common.timed(lambda: clarabel(workload, arguments.cap), 3)
@@ -118,9 +122,14 @@ def main() -> None:
     parser.add_argument("--no-peer", action="store_true")
     parser.add_argument("--json", type=Path, help="append each finished row to this JSON-lines file")
     arguments = parser.parse_args()
-    rows = []
-    for name in arguments.rows:
-        rows.append(measure(name, arguments))
+    scale, rows = 0.25 if arguments.quick else 1.0, []
+    workloads = {
+        name: WORKLOADS[name](np.random.default_rng(arguments.seed), scale) for name in arguments.rows
+    }
+    # Before any peer has run, since a process keeps the memory that they took.
+    megabytes = {name: peak_megabytes(workload) for name, workload in workloads.items()}
+    for name, workload in workloads.items():
+        rows.append(measure(name, workload, megabytes[name], arguments))
         common.append_row(arguments.json, rows[-1])
     print(common.markdown_table(rows))
     if ratios := [row["ratio"] for row in rows if "ratio" in row]:

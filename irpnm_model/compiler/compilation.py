@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar, per_entry
+from irpnm_atoms.arrays import Array, PerEntry
 from irpnm_atoms.function import Function
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import require_memory
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.calculus import AddedQuadratic, Zero
-from irpnm_atoms.penalties.of_smooth import OfSmooth
-from irpnm_atoms.smooth.base import EntrywiseSmooth, Smooth
-from irpnm_atoms.smooth.scaled import ScaledSmooth
-from irpnm_atoms.smooth.sum_squares import SumSquares
 from irpnm_backends.canonical import Canonical, Point, Term
 from irpnm_backends.monitor import Multipliers
 from irpnm_model.compiler.duals import piece_multipliers
@@ -27,6 +23,7 @@ from irpnm_model.compiler.model import Model, NotConvex, Requirement
 from irpnm_model.compiler.pieces import Operators, Piece, merge_like_terms
 from irpnm_model.compiler.prox_rules import Assembly, Rule, assemble
 from irpnm_model.compiler.sets import BoundSet, bind_set
+from irpnm_model.compiler.splitting import fold_ridge, signed, split
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.leaves import Variable
 from irpnm_model.language.node import brief
@@ -137,14 +134,14 @@ class Compilation:
         pieces, linear, constant = self._objective()
         sets = [(r.constraint, bind_set(r, self._lowering, self._function)) for r in self._requirements]
         pieces += [bound.piece for _, bound in sets if bound.piece is not None]
-        stated = [_signed(piece) for piece in merge_like_terms(pieces, self._operators)]
+        stated = [signed(piece) for piece in merge_like_terms(pieces, self._operators)]
         rules = [Rule("like terms", p, "are stacked into one term") for p in stated if len(p.sources) > 1]
-        smooth, penalties = _split(stated, textbook, rules)
+        smooth, penalties = split(stated, textbook, rules)
         symmetric = [(v, self.layout.columns(v)) for v in self.layout.variables if v.symmetric]
         assembly = assemble(size, penalties, symmetric, () if textbook else smooth)
         assembly.rules[:0] = rules
         g, g_terms = assembly.g, [piece.term() for piece in assembly.members]
-        ridge = _fold_ridge(smooth, assembly) if textbook else 0.0
+        ridge = fold_ridge(smooth, assembly) if textbook else 0.0
         if np.any(ridge):
             g = AddedQuadratic(g, ridge)
             g_terms.append(
@@ -182,84 +179,3 @@ def _concave_penalty(atom: Atom, weight: float) -> NotConvex:
         "which makes it concave; Assumption 1 (ii) needs g to be convex. Check the sign (maximize negates "
         "every term), or use a smooth atom such as pseudo_huber, which may have either sign."
     )
-
-
-def _signed(piece: Piece) -> Piece:
-    function = piece.function
-    if piece.negated:
-        return replace(piece, function=ScaledSmooth(function, -1.0))
-    if isinstance(function, Smooth) and function.concave and not function.full_domain:
-        return replace(piece, function=ScaledSmooth(function, 1.0))  # which is +∞ outside the domain
-    return piece if isinstance(function, Smooth) or function.has_prox else piece.unfolded()
-
-
-def _split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[list[Piece], list[Piece]]:
-    """The terms of ψ, and the convex penalties."""
-    smooth, penalties = [], []
-    for piece in stated:
-        function = piece.function
-        if not textbook and _needs_prox(piece):
-            exact = isinstance(piece.operator, Selection) and not np.any(piece.offset)
-            margin = 1e-200 if exact else 1e-8 * float(np.abs(piece.offset).max()) + 1e-13
-            penalties.append(replace(piece, function=OfSmooth(function, margin)))
-            rules.append(Rule("loss by its prox", piece, "is a penalty, since its solution may underflow"))
-        elif isinstance(function, Smooth):
-            smooth.append(piece)
-            rules.append(Rule("smooth", piece, "joins ψ"))
-        elif function.convex:
-            penalties.append(piece)
-        else:
-            parts = None if textbook else function.split()
-            name, outcome = "concave part", "is a convex penalty plus a concave C¹ function, which joins ψ"
-            if parts is None:
-                alpha = function.weak_convexity
-                parts = (
-                    AddedQuadratic(function, alpha),
-                    ScaledSmooth(SumSquares(function.size, weights=alpha / 2), -1.0),
-                )
-                name = "weakly convex shift"
-                outcome = (
-                    f"gains (α/2)‖u‖² with α = {np.max(alpha):g}, which makes it convex; ψ loses the same"
-                )
-            penalties.append(replace(piece, function=parts[0]))
-            smooth.append(replace(piece, function=parts[1], part="the concave part of "))
-            rules.append(Rule(name, piece, outcome))
-    return smooth, penalties
-
-
-def _needs_prox(piece: Piece) -> bool:
-    """Whether a loss stays finite at the edge of its domain, so that a solution may lie next to it."""
-    function = piece.function
-    if not isinstance(function, EntrywiseSmooth) or function.full_domain or not function.convex:
-        return False
-    with np.errstate(all="ignore"):
-        edge = function.interior(np.zeros(function.size), 0.0)
-        return bool(np.isfinite(function.closed_value(edge)))
-
-
-def _fold_ridge(smooth: list[Piece], assembly: Assembly) -> PerEntry:
-    """Move Σ αᵢxᵢ²/2 out of `smooth` where it accompanies a penalty and a loss, as in the elastic net."""
-    ridge: PerEntry = 0.0
-    if all(piece.function.indicator for piece in assembly.members):
-        return ridge
-    for piece in list(smooth):
-        function, operator = piece.function, piece.operator
-        plain = function.quadratic and function.separable and function.convex and not np.any(piece.offset)
-        if len(smooth) == 1 or not plain or not isinstance(operator, Selection):
-            continue
-        origin = np.zeros(function.size)
-        alpha = collapse(
-            operator.gram_diagonal(per_entry(function.hessian(origin).diagonal(), function.size))
-        )
-        if (
-            function.value(origin) == 0
-            and not function.gradient(origin).any()
-            and (assembly.g.separable or is_scalar(alpha))
-        ):
-            ridge = ridge + alpha
-            smooth.remove(piece)
-            assembly.rules[:] = [rule for rule in assembly.rules if rule.piece is not piece]
-            assembly.rules.append(
-                Rule("added quadratic", piece, "joins g: the prox is taken at a shrunken point")
-            )
-    return ridge

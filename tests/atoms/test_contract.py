@@ -17,8 +17,10 @@ from irpnm_atoms.penalties.box import Box
 from irpnm_atoms.penalties.calculus import AddedQuadratic, Affine, Scaled, Tight, Zero
 from irpnm_atoms.penalties.hyperplane import OnHyperplane
 from irpnm_atoms.penalties.merge import Chain, SeparableSum
+from irpnm_atoms.penalties.of_smooth import OfSmooth
 from irpnm_atoms.penalties.psd import PSDCone
 from irpnm_atoms.penalties.sublevel import sublevel
+from irpnm_atoms.penalties.symmetry import OnSymmetric
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_model import maps
 from irpnm_model.catalogue import nonsmooth, smooth
@@ -116,6 +118,9 @@ SUBJECTS = {
     "separable sum": SeparableSum(2 * N, [(np.arange(0, 2 * N, 2), GROUPS), (np.arange(1, 2 * N, 2), BOX)]),
     "sparse group": Chain([L1, GROUPS]),
     "fused lasso": Chain([NORMS["tv"], L1.scaled(0.2)]),
+    "symmetric l1": OnSymmetric(built("norm1", (3, 3))),
+    "symmetric cone": OnSymmetric(PSDCone(3)),
+    "entropy by its prox": OfSmooth(built("entropy"), 1e-3),
     "l1 with bounds": Chain([L1, BOX]),
 }
 DENSE, DCT = Matrix(SQUARE), maps.dct(N).operator

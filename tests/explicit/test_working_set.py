@@ -28,6 +28,7 @@ MODELS = {
     "huber, elastic net": lambda z, x: (im.huber(z - b) + 5 * im.norm1(x) + im.sum_squares(x), []),
     "groups": lambda z, x: (im.sum_squares(z - b) + 50 * im.group_norm(x, 5), []),
     "sparse groups": lambda z, x: (im.sum_squares(z - b) + 30 * im.group_norm(x, 4) + 5 * im.norm1(x), []),
+    "fused": lambda z, x: (im.sum_squares(z - b) + 10 * im.norm1(x) + 10 * im.tv(x), []),
     "bounds": lambda z, x: (im.sum_squares(z - b) + 20 * im.norm1(x), [x >= -0.1, x <= 0.4]),
     "student": lambda z, x: (im.studentt(z - b, 100.0) + 0.3 * im.norm1(x), []),
 }

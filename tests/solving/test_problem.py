@@ -166,7 +166,7 @@ def test_stopping_inside_an_inner_solve(status, general, rng, monkeypatch):
 
     x = im.Variable(300)
     objective = im.sum_squares(im.linear_map(forward, lambda y: A.T @ y, 300) @ x - b)
-    problem = im.Problem(objective + 5 * im.norm1(im.diff(x) if general else x))
+    problem = im.Problem(objective + 5 * im.norm1(im.diff(x, 2) if general else x))
     stop_at[0] = calls[0] + 25
     with pytest.warns(im.ConvergenceWarning):
         stopped = problem.solve(time_limit=1e5)

@@ -27,7 +27,8 @@ class OfSmooth(Penalty):
         self.low, self.high = (loss.interior(np.full(self.size, end), margin) for end in (-np.inf, np.inf))
 
     def value(self, u: Array) -> float:
-        return self.loss.value(u)
+        inside = np.abs(self.project(u) - u).max() <= 1e-6 * self.margin
+        return self.loss.value(u) if inside else np.inf
 
     def project(self, x: Array) -> Array:
         return x.clip(self.low, self.high)

@@ -82,6 +82,8 @@ class Quadratic:
     def _newton(self, budget: float) -> bool | None:
         """Whether a Newton step on the free entries helped; None if it would cost more than the budget."""
         g, y, step = self.g, self.y, per_entry(1 / (self._lipschitz * self._scale), self.y.size)
+        if not g.separable and g.groups() is None:
+            return None
         shifted = y - step * self.gradient
         jacobian, near = g.jacobian(shifted, step), g.prox(shifted, step)
         free = np.flatnonzero(jacobian.support())

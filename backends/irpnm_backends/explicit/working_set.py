@@ -39,11 +39,10 @@ def _has_remote_gram(operator: Operator) -> bool:
 def reasons(problem: Canonical, asked: bool) -> tuple[str, ...] | None:
     """Why a working set suits the model, or None if it does not."""
     maps = [term.operator for term in problem.smooth if not isinstance(term.operator, Selection)]
-    if (
-        not maps
-        or problem.g.groups() is None
-        or not all(_entrywise(term.function) for term in problem.smooth)
-    ):
+    if not maps or not all(_entrywise(term.function) for term in problem.smooth):
+        return None
+    # A fused penalty ties all the columns together, but its prox is cheap enough for momentum steps.
+    if problem.g.groups() is None and not any(term.function.fused for term in problem.g_terms):
         return None
     if not all(operator.explicit or _has_remote_gram(operator) for operator in maps):
         return None
@@ -51,7 +50,7 @@ def reasons(problem: Canonical, asked: bool) -> tuple[str, ...] | None:
         return ("The data is on the workers, which form the Gram matrix of a working set of columns.",)
     if not asked and (is_zero(problem.g) or sum(operator.entries for operator in maps) < _WORTHWHILE):
         return None
-    return ("The matrices are stored and g is a sum over entries or groups, so few columns need to be read.",)
+    return ("The matrices are stored and g has a cheap prox, so only the columns that matter are read.",)
 
 
 class WorkingSet:
@@ -148,6 +147,8 @@ class WorkingSet:
     def _choose(subproblem: Subproblem, y: Array, gradient: Array, generous: bool) -> tuple[Array, bool]:
         """The entries off a kink and those nearest to leaving one, and whether that is all that want to."""
         g, step = subproblem.point.problem.g, 1 / subproblem.metric
+        if not g.separable and g.groups() is None:
+            return np.arange(y.size), True
         moving = (g.prox(y, step) != y) | g.jacobian(y, step).support()
         urge = subproblem.metric * (g.prox(y - (2.0 if generous else 1.1) * step * gradient, step) - y) ** 2
         labels = None if g.separable else g.groups()

@@ -191,7 +191,7 @@ class CentralPath:
 
         def direction(targets: Array) -> _Step:
             known = primal - self._total(sign * targets / rooms)
-            dx = system.solve(-sum(kinks.pulls(stiffness * known), dual), 1e-9)
+            dx = system.solve(-sum(kinks.pulls(stiffness * known), dual), 1e-7)
             dy = stiffness * (kinks.images(dx) + known)
             return _Step(dx, dy, (targets + gaps * sign * dy[self.owner]) / rooms)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from irpnm_atoms.arrays import EPS, Array, norm
+from irpnm_atoms.maps.explicit import Selection
 from irpnm_backends.canonical import Canonical, Point
 from irpnm_backends.certificate import RELATIVE_TOLERANCE, STALLED_ALLOWANCE, Certificate, valid_metric
 from irpnm_backends.monitor import Monitor, Multipliers
@@ -37,7 +38,14 @@ def iterative(problem: Canonical) -> bool:
 
 
 def tolerances(problem: Canonical) -> Tolerances:
-    return _ITERATIVE if iterative(problem) else _FACTORISED
+    if not iterative(problem):
+        return _FACTORISED
+    # Where each unknown has a curvature of its own, the objective's error is the square of this residual.
+    direct = [t for t in problem.smooth if isinstance(t.operator, Selection) and t.operator.diagonal]
+    denoising = len(direct) == len(problem.smooth) and any(
+        t.function.quadratic and t.function.coercive for t in direct
+    )
+    return _ITERATIVE._replace(stationarity=1e-4) if denoising and problem.convex else _ITERATIVE
 
 
 class Errors(NamedTuple):

@@ -172,7 +172,7 @@ def _uneven(losses: Sequence[Piece], columns: Array, penalty: Penalty) -> bool:
         lengths = loss.operator.gram_diagonal(1.0)[columns]
         # Near the edge of a domain, an entry's curvature has no bound.
         if not loss.function.full_domain and isinstance(loss.operator, Selection) and lengths.any():
-            return bool(getattr(loss.function, "inner", loss.function).separable)
+            return loss.function.diagonal_hessian
         squares += lengths
     used = squares > 0
     if not used.any() or squares.max() <= _UNEVEN * squares[used].min():

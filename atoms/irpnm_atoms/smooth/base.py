@@ -41,6 +41,10 @@ class Smooth(Function):
         return True
 
     @property
+    def diagonal_hessian(self) -> bool:
+        return self.separable
+
+    @property
     def quadratic(self) -> bool:
         """Whether the Hessian is constant."""
         return False

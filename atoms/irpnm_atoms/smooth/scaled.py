@@ -55,6 +55,10 @@ class ScaledSmooth(Smooth):
         return self.inner.twice_differentiable
 
     @property
+    def diagonal_hessian(self) -> bool:
+        return self.inner.diagonal_hessian
+
+    @property
     def quadratic(self) -> bool:
         return self.inner.quadratic
 

@@ -12,7 +12,6 @@ from irpnm_atoms.maps.composite import ColumnBlocks, Composite, RowScaled
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import fits
 from irpnm_atoms.penalties.merge import is_zero
-from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.canonical import Canonical, Point
 from irpnm_backends.explicit.quadratic import Quadratic
 from irpnm_backends.explicit.restricted import GramCache, Restricted, weighted_parts
@@ -26,10 +25,6 @@ _MOST_REMOTE = 5000
 _ROUNDS = 40
 
 
-def _entrywise(function: Smooth) -> bool:
-    return bool(getattr(function, "inner", function).separable)
-
-
 def _has_remote_gram(operator: Operator) -> bool:
     if isinstance(operator, RowScaled | ColumnBlocks):
         return all(part.explicit or _has_remote_gram(part) for part in operator.parts)
@@ -39,7 +34,7 @@ def _has_remote_gram(operator: Operator) -> bool:
 def reasons(problem: Canonical, asked: bool) -> tuple[str, ...] | None:
     """Why a working set suits the model, or None if it does not."""
     maps = [term.operator for term in problem.smooth if not isinstance(term.operator, Selection)]
-    if not maps or not all(_entrywise(term.function) for term in problem.smooth):
+    if not maps or not all(term.function.diagonal_hessian for term in problem.smooth):
         return None
     # A fused penalty ties all the columns together, but its prox is cheap enough for momentum steps.
     if problem.g.groups() is None and not any(term.function.fused for term in problem.g_terms):

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array
+from irpnm_atoms.arrays import Array, PerEntry
 from irpnm_backends.canonical import Canonical, Point
 from irpnm_backends.certificate import scaled_residual
 from irpnm_backends.irpnm.diagonalised import structure
@@ -21,7 +21,7 @@ from irpnm_backends.irpnm.subproblem import Step, Subproblem
 from irpnm_backends.monitor import Monitor
 
 _SMALL = 1000  # up to this size, conjugate gradients are cheap on any map
-_CG_ITERATIONS = 200
+_CHEAP_ITERATIONS, _COSTLY_ITERATIONS = 200, 70  # of conjugate gradients
 _SETTLED = 0.03  # the share of the active set that may still change before a costly Newton step
 
 
@@ -56,20 +56,27 @@ class Accelerator:
                 return found, "newton"
         # An extrapolated point may lack exact zeros, so none should be the last.
         if (contraction > 0.3 or self._streak) and excess * min(contraction, 1.0) > 10:
-            found = self._extrapolate(model, previous, reached)
+            found = self._extrapolate(model, previous, reached, contraction > 0.5 and self._newton_pays)
             self._streak = 0 if found is None else self._streak + 1
             if found is not None:
                 return found, "momentum"
         return reached, None
 
-    def _extrapolate(self, model: Subproblem, previous: Point, reached: Point) -> Point | None:
-        """Nesterov's step from the last two results of the line search."""
+    def _extrapolate(
+        self, model: Subproblem, previous: Point, reached: Point, drifting: bool
+    ) -> Point | None:
+        """Nesterov's step from the last two results of the line search.
+
+        A slow drift, as away from a saddle, is worth a product to stop the entries that reach a kink.
+        """
         g, decrease = reached.problem.g, model.point.fun - reached.fun
         if decrease <= model.slack:
             return None
         trial = between(previous, reached, 1 + (self._streak + 1) / (self._streak + 3))
         if not g.full_domain:
             trial = trial.problem.at(g.project(trial.x))
+        if drifting and objective(trial) > reached.fun:
+            trial = min(trial, _held_at_kinks(trial, reached, 1 / model.metric), key=objective)
         return trial if objective(trial) <= model.point.fun - decrease / 2 else None
 
     def _newton(self, step: Step, enough: float) -> Point | None:
@@ -88,8 +95,9 @@ class Accelerator:
         if not (held_back and (settled or self._cheap)):
             return None
         tolerance = max(1e-4 if self._cheap else 0.03, 0.5 * enough / residual)
+        limit = _CHEAP_ITERATIONS if self._cheap else _COSTLY_ITERATIONS
         with np.errstate(all="ignore"):
-            x = system.solve(exact_curvature(reached), tolerance, _CG_ITERATIONS, self.monitor, self._single)
+            x = system.solve(exact_curvature(reached), tolerance, limit, self.monitor, self._single)
         trial = reached.problem.at(x) if np.isfinite(x).all() else reached
         gain = reached.fun - objective(trial)
         # Near a solution the objective is too coarse to judge by.
@@ -98,3 +106,9 @@ class Accelerator:
             return trial
         self._wait, self._patience = self._patience, min(2 * self._patience + 1, 8)
         return None
+
+
+def _held_at_kinks(trial: Point, origin: Point, step: PerEntry) -> Point:
+    """The trial point, with the entries that ran through a kink of g on their way from `origin` put back."""
+    g, shifted = origin.problem.g, origin.x - step * origin.gradient
+    return origin.problem.at(g.prox(trial.x + (shifted - g.prox(shifted, step)), step))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -101,7 +102,8 @@ def _follow(
     (problem, parameter, options), (values, state) = shared, task
     results: list[Result | ModelError] = []
     with Progress(len(values), "Path") as progress:
-        for value in values:
+        for done, value in enumerate(values):
+            state = state and replace(state, solves_ahead=len(values) - done)
             try:
                 result, reached = problem._solve_at({parameter: value}, state, **options)
             except ModelError as error:

@@ -45,6 +45,7 @@ class WarmStart:
 
     x: Array
     blocks: dict[Any, tuple[Multipliers, dict[str, Any], Point | None]] = field(default_factory=dict)
+    solves_ahead: int = 0  # that are known to follow on the same data
 
     def for_later(self) -> WarmStart:
         """Without the last gradient, which the user could outdate by changing shared data."""
@@ -76,6 +77,7 @@ def solve(
     tol = None if options.tol is None else options.tol / len(blocks) ** 0.5
     x, outcomes = np.empty(layout.size), []
     left: dict[Any, Any] = {}
+    ahead = warm.solves_ahead if warm else 0
     for block, bound in zip(blocks, compiled, strict=True):
         columns = (
             slice(None)
@@ -89,7 +91,7 @@ def solve(
         with Progress(1.0, "Solving") as progress:
             watching = _observers(options, block.layout, sign, progress)
             request = driver.Request(
-                given, multipliers, workspace, tol, options.max_iter, deadline, watching, previous
+                given, multipliers, workspace, tol, options.max_iter, deadline, watching, previous, ahead
             )
             outcome = _solve_block(bound, request, options)
         if outcome.status == "interrupted":

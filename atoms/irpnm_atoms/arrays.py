@@ -1,5 +1,6 @@
 """Array types and the small helpers that every layer shares."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,8 +24,10 @@ def take(values: PerEntry, index: Index) -> PerEntry:
 
 
 def per_entry(values: PerEntry, size: int) -> Array:
-    """A read-only view with one value per entry."""
-    return np.broadcast_to(values, (size,))
+    """One value per entry, not to be written into. A broadcast view is slow to make, but takes no memory."""
+    if is_scalar(values):
+        return np.full(size, values) if size <= 2048 else np.broadcast_to(values, (size,))
+    return values if values.shape == (size,) else np.broadcast_to(values, (size,))
 
 
 def collapse(values: PerEntry) -> PerEntry:
@@ -41,7 +44,7 @@ def concatenate(values: list[PerEntry], sizes: list[int]) -> PerEntry:
 
 
 def norm(vector: Array) -> float:
-    return float(np.sqrt(vector @ vector))
+    return math.sqrt(vector.dot(vector))
 
 
 def dense(matrix: Explicit) -> Array:

@@ -97,6 +97,10 @@ class LowRank(Symmetric):
     def apply(self, v: Array) -> Array:
         return self.base * v + self.factor @ (self.weights * (self.factor.T @ v))
 
+    def factor_rows(self, index: Array) -> Array:
+        """These rows of U, dense."""
+        return self.factor.tocsr()[index].toarray()
+
     @property
     def entries(self) -> float:
         per_column = np.diff(self.factor.tocsc().indptr).astype(float)

@@ -66,11 +66,12 @@ def smooth_scales(point: Point) -> tuple[Array, float, float]:
         shared = curvature
         if not isinstance(term.operator, Selection):
             # One number, so that the cached column norms serve. At a barrier, a mean is one entry's.
-            shared = float(np.mean(curvature) if function.full_domain else np.median(curvature))
+            average = np.mean if function.full_domain else np.median
+            shared = float(curvature if is_scalar(curvature) else average(curvature))
         diagonal += term.operator.gram_diagonal(shared)
         stiffest = np.maximum(curvature, shared)
         force += float(slope @ (slope / np.where(stiffest > 0, stiffest, np.inf)))
-        magnitude += float(np.sum(per_entry(shared * term.offset**2, u.size)))
+        magnitude += float(per_entry(shared * term.offset**2, u.size).sum())
     return diagonal, force, magnitude
 
 

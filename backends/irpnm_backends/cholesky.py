@@ -4,6 +4,8 @@ The wheels of NumPy and SciPy each bring their own BLAS, whose idle threads spin
 two made a factorisation of order 500 over ten times slower. SciPy's single-vector solve starts no thread.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
@@ -18,6 +20,11 @@ class Cholesky:
     def __init__(self, matrix: Array) -> None:
         self.lower = np.linalg.cholesky(matrix)
         self._inverses: list[Array] = []
+
+    def inverse_columns(self, index: Sequence[int] | Array) -> Array:
+        units = np.zeros((len(self.lower), len(index)), order="F")
+        units[index, np.arange(len(index))] = 1.0
+        return self.solve(units)
 
     def solve(self, rhs: Array) -> Array:
         if rhs.ndim == 1:

@@ -14,6 +14,7 @@ from irpnm_backends import starting
 from irpnm_backends.backend import Backend, Start
 from irpnm_backends.canonical import Canonical, Point
 from irpnm_backends.certificate import STALLED_ALLOWANCE, Certificate, certify
+from irpnm_backends.explicit.condensing import condensed
 from irpnm_backends.guards import verify_user_code
 from irpnm_backends.monitor import Iteration, Monitor, Multipliers, Observer, Status, Stop
 from irpnm_backends.multipliers import kkt
@@ -33,6 +34,7 @@ class Request:
     deadline: float = math.inf
     observers: Sequence[Observer] = ()
     previous: Point | None = None
+    solves_ahead: int = 0  # on the same data, this one included
 
 
 class Outcome(NamedTuple):
@@ -47,6 +49,8 @@ class Outcome(NamedTuple):
 def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
     backend.plan(problem)  # refuses what the backend cannot solve
     watch = Watch(problem)
+    with np.errstate(all="ignore"):
+        problem = condensed(problem, request.previous, request.workspace, request.solves_ahead)
     limit = backend.default_max_iter if request.max_iter is None else request.max_iter
     monitor = Monitor(request.tol, limit, request.deadline, [*request.observers, watch.observe])
     x = problem.g.project(np.zeros(problem.size) if request.x is None else np.nan_to_num(request.x))

@@ -7,6 +7,7 @@ import pytest
 from sklearn.linear_model import lasso_path
 
 import irpnm_model as im
+from irpnm_atoms.maps.explicit import Matrix
 from irpnm_model.parallel import run_all
 
 
@@ -96,3 +97,38 @@ def test_shared_data_is_sent_once_for_each_worker():
 
     executor = Recording()
     assert run_all(executor, pow, 2, range(10)) == [2**k for k in range(10)] and executor.sent == 3
+
+
+TALL = {
+    "plain": lambda A, b, w, x, c, p: im.sum_squares(A @ x - b) + 3000 * p * im.norm1(x) + im.sum_squares(c),
+    "intercept": lambda A, b, w, x, c, p: im.sum_squares(A @ x + c - b, weights=w) + 3000 * p * im.norm1(x),
+    "moving response": lambda A, b, w, x, c, p: im.sum_squares(A @ x + c - p * b) + 300 * im.norm1(x),
+    "moving weight": lambda A, b, w, x, c, p: p * im.sum_squares(A @ x + c - b) + 300 * im.norm1(x),
+    "coupled": lambda A, b, w, x, c, p: im.sum_squares(A @ x + c - b) + 3000 * p * im.norm1(im.diff(x, 2)),
+}
+
+
+@pytest.mark.parametrize(
+    ("model", "data"), [*((name, "noisy") for name in TALL), ("plain", "perfect"), ("plain", "dependent")]
+)
+def test_a_path_on_tall_data_equals_separate_solves(model, data):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(26_000, 40)) * np.geomspace(0.1, 10, 40)
+    if data == "dependent":
+        A[:, -1] = A[:, -2] + 3 * A[:, -3]
+    b = A @ (rng.normal(size=40) * (rng.random(40) < 0.4)) + (data != "perfect") * rng.normal(size=len(A))
+    weights, x, c, p = rng.integers(3, size=len(A)), im.Variable(40), im.Variable(), im.Parameter()
+    path = im.Problem(TALL[model](A, b, weights, x, c, p)).path(p, np.geomspace(1, 1e-2, 4))
+    for value, found in zip(path.values, path, strict=True):
+        alone = im.minimize(TALL[model](A, b, weights, x, c, value))
+        assert found.status == "optimal" and found.fun == pytest.approx(alone.fun, rel=1e-8)
+        np.testing.assert_allclose(A @ found[x], A @ alone[x], atol=1e-4)
+
+
+def test_later_points_of_a_tall_path_do_not_read_the_data(monkeypatch):
+    rng, rows, adjoint = np.random.default_rng(0), [], Matrix.adjoint
+    A, x, lam = rng.normal(size=(26_000, 40)), im.Variable(40), im.Parameter()
+    monkeypatch.setattr(Matrix, "adjoint", lambda self, y: rows.append(y.size) or adjoint(self, y))
+    problem = im.Problem(im.sum_squares(A @ x - A[:, 0] - rng.normal(size=len(A))) + lam * im.norm1(x))
+    assert all(result.success for result in problem.path(lam, np.geomspace(1e4, 10, 30)))
+    assert 0 < rows.count(len(A)) < 10

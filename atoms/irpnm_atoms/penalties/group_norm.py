@@ -163,6 +163,9 @@ class GroupJacobian(LowRank):
         columns = (np.cumsum(active) - 1)[labels[rows]]
         return sp.csc_array((self.directions[rows], (rows, columns)), shape=(self.size, self.weights.size))
 
+    def factor_rows(self, index: Array) -> Array:
+        return self.directions[index, None] * (self.parts.labels[index, None] == np.flatnonzero(self.pulls))
+
     def apply(self, v: Array) -> Array:
         image = self.parts.times(self.pulls * self.parts.dots(self.directions, v), self.directions)
         return image + self.parts.times(self.scales, v)

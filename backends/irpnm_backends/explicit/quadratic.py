@@ -9,10 +9,12 @@ from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
 from irpnm_backends.certificate import valid_metric
 from irpnm_backends.cholesky import Cholesky
+from irpnm_backends.explicit import kinks
 from irpnm_backends.explicit.restricted import Restricted
 from irpnm_backends.monitor import Monitor
 
 _OVERHEAD = 2e5  # the flops that pass while Python takes one step
+_NEWTON_OVERHEAD = 10 * _OVERHEAD
 _BATCH = 8
 _MOST_STEPS = 4000
 _MOST_FACTORISED = 3000
@@ -34,8 +36,11 @@ class Quadratic:
     def residual(self, y: Array, gradient: Array) -> float:
         return norm(self._root * (y - self.g.prox(y - self._unit * gradient, self._unit)))
 
-    def solve(self, needed: float, wanted: float, monitor: Monitor) -> bool:
-        """Aim at the residual `wanted`, and say whether `needed` was reached."""
+    def solve(self, needed: float, wanted: float, monitor: Monitor, settled: bool) -> bool:
+        """Aim at the residual `wanted`, and say whether `needed` was reached. If the active set is likely
+        to have `settled`, a cheap Newton step comes first."""
+        if settled:
+            self._newton(_NEWTON_OVERHEAD + _BATCH * (self.G.work + _OVERHEAD))
         residual = first = self.residual(self.y, self.gradient)
         spent, patience, batch, last = 0.0, 0.5, _BATCH * (self.G.work + _OVERHEAD), _MOST_STEPS // _BATCH
         for count in range(_MOST_STEPS // _BATCH):
@@ -61,22 +66,22 @@ class Quadratic:
     def _step(self) -> None:
         """FISTA with restarts. The step grows while the curvature along it allows."""
         y, gradient = self.y, self.gradient
+        prox, scale, lipschitz = self.g.prox, self._scale, 0.95 * self._lipschitz
         momentum = (1 + (1 + 4 * self._momentum**2) ** 0.5) / 2
         share = (self._momentum - 1) / momentum
         ahead, slope = y + share * (y - self._before[0]), gradient + share * (gradient - self._before[1])
-        self._lipschitz *= 0.95
         while True:
-            step = 1 / (self._lipschitz * self._scale)
-            reached = self.g.prox(ahead - step * slope, step)
+            step = (1 / lipschitz) / scale
+            reached = prox(ahead - step * slope, step)
             move = reached - ahead
             rough = self.G.rough_apply(move) if self._may_round else None
             self.rounded |= rough is not None
-            change, scaled = self.G.apply(move) if rough is None else rough, self._scale * move
-            curvature, square = float(move @ change), float(move @ scaled)
-            if not curvature > self._lipschitz * square:
+            change, scaled = self.G.apply(move) if rough is None else rough, scale * move
+            curvature, square = float(move.dot(change)), float(move.dot(scaled))
+            if not curvature > lipschitz * square:
                 break
-            self._lipschitz = max(1.3 * self._lipschitz, curvature / square)
-        self._momentum = 1.0 if scaled @ (reached - y) < 0 else momentum
+            lipschitz = max(1.3 * lipschitz, curvature / square)
+        self._lipschitz, self._momentum = lipschitz, 1.0 if scaled.dot(reached - y) < 0 else momentum
         self._before, self.y, self.gradient = (y, gradient), reached, slope + change
 
     def _newton(self, budget: float) -> bool | None:
@@ -86,11 +91,11 @@ class Quadratic:
             return None
         shifted = y - step * self.gradient
         jacobian, near = g.jacobian(shifted, step), g.prox(shifted, step)
-        free = np.flatnonzero(jacobian.support())
+        free = jacobian.support().nonzero()[0]
         # A curved penalty needs several Newton steps, so it affords smaller ones.
         if (
             not 0 < free.size <= _MOST_FACTORISED // (1 if g.separable else 3)
-            or self.G.block_work(free) > budget
+            or self.G.block_work(free) + _NEWTON_OVERHEAD > budget
         ):
             return None
         subgradient, slope = (shifted - near) / step, self.gradient + self.G.apply(near - y)
@@ -101,12 +106,9 @@ class Quadratic:
             factor = Cholesky(matrix)
         except np.linalg.LinAlgError:
             return False
-        reached, rhs = near.copy(), -(slope + subgradient)[free]
-        if g.separable:
-            pull = (step * subgradient)[free]
-            reached[free] = self._within_kinks(factor, near[free], rhs, g.take(free), pull, step[free])
-        else:
-            reached[free] += factor.solve(rhs)
+        reached, move = near.copy(), factor.solve(-(slope + subgradient)[free])
+        respect = kinks.entrywise if g.separable else kinks.groupwise
+        reached[free] = respect(factor, near[free], move, g.take(free), (shifted - near)[free], step[free])
         for length in (1.0, 0.3, 0.05):
             trial = g.project(reached if length == 1 else near + length * (reached - near))
             gradient = self.gradient + self.G.apply(trial - y)
@@ -119,46 +121,16 @@ class Quadratic:
                 return length == 1
         return False
 
-    @staticmethod
-    def _within_kinks(
-        factor: Cholesky, start: Array, rhs: Array, g: Penalty, pull: Array, step: Array
-    ) -> Array:
-        """The Newton point, with the entries that would cross a kink held there and the rest solved again."""
-        unheld = start + factor.solve(rhs)
-        reached, held, values, inverse = (
-            unheld,
-            np.zeros(0, dtype=int),
-            np.zeros(0),
-            np.zeros((start.size, 0)),
-        )
-        for attempt in range(7):
-            # With a long step, the prox sends whatever has crossed a kink back to it.
-            far = reached + 1e6 * pull
-            crossed = g.jacobian(far, 1e6 * step).diagonal() == 0
-            crossed[held] = False
-            new = np.flatnonzero(crossed)
-            if not new.size:
-                break
-            held, values = np.concatenate([held, new]), np.concatenate([values, g.prox(far, 1e6 * step)[new]])
-            if attempt < 6 and held.size <= 0.5 * start.size:
-                units = np.zeros((start.size, new.size), order="F")
-                units[new, np.arange(new.size)] = 1.0
-                inverse = np.hstack([inverse, factor.solve(units)])
-                reached = unheld + inverse @ np.linalg.solve(inverse[held], values - unheld[held])
-            reached[held] = values
-            if inverse.shape[1] < held.size:
-                break
-        return reached
-
 
 def _add_curvature(matrix: Array, jacobian: Symmetric, free: Array, step: Array) -> None:
     """Add the Hessian of g on the free entries, which is (J⁻¹ − I)/step for the Jacobian J of its prox."""
-    base = (jacobian.base if isinstance(jacobian, LowRank) else jacobian.diagonal())[free]
-    if not (isinstance(jacobian, Diagonal | LowRank) and base.min() > 0):
+    if not isinstance(jacobian, Diagonal | LowRank):
+        raise np.linalg.LinAlgError
+    base = (jacobian.base if isinstance(jacobian, LowRank) else jacobian.values)[free]
+    if not base.min() > 0:
         raise np.linalg.LinAlgError
     matrix.flat[:: free.size + 1] += (1 / base - 1) / step
     if isinstance(jacobian, LowRank):  # one column for each group, so Woodbury's identity is diagonal
-        used = np.flatnonzero(jacobian.weights)
-        columns, weights = jacobian.factor[:, used].toarray()[free], jacobian.weights[used]
+        columns, weights = jacobian.factor_rows(free), jacobian.weights
         scaled = columns / (base * np.sqrt(step))[:, None]
         matrix -= (scaled * (weights / (1 + weights * (columns**2).T.dot(1 / base)))) @ scaled.T

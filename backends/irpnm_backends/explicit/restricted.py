@@ -69,10 +69,23 @@ class GramCache:
                 self.matrix, self._rooted = corner, [columns]
             else:
                 cross = np.vstack([dense(old.T @ columns) for old in self._rooted])
-                self.matrix = np.block([[self.matrix, cross], [cross.T, corner]])
+                self.matrix = bordered(self.matrix, cross, corner)
                 self._rooted.append(columns)
         self.place[new] = self.known.size + np.arange(new.size)
         self.known = np.concatenate([self.known, new])
+
+
+def bordered(matrix: Array, cross: Array, corner: Array) -> Array:
+    """A symmetric matrix with rows and columns added. np.block takes several times as long."""
+    old = len(matrix)
+    whole = np.empty((old + len(corner),) * 2)
+    whole[:old, :old], whole[:old, old:], whole[old:, :old], whole[old:, old:] = (
+        matrix,
+        cross,
+        cross.T,
+        corner,
+    )
+    return whole
 
 
 def weighted_parts(curvature: Curvature) -> list[tuple[Operator, PerEntry]]:

@@ -21,6 +21,7 @@ from irpnm_backends.monitor import Monitor
 
 _WORTHWHILE = 5e4  # matrix entries
 _FIRST_SIZE = 100
+_SPARSE_SHARE = 25  # a few steps on this share of sparse columns cost less than one pass over all
 _MOST_REMOTE = 5000
 _ROUNDS = 40
 
@@ -107,7 +108,8 @@ class WorkingSet:
                 needed = wanted = min(
                     max(0.5 * target, 0.1 * residual), 0.3 * small.residual(small.y, small.gradient)
                 )
-            if not small.solve(needed, wanted, monitor):
+            settled = complete and wanted < 0.01 * residual and 4 * np.count_nonzero(small.y) >= index.size
+            if not small.solve(needed, wanted, monitor, bool(settled)):
                 return None
             y = y.copy()
             y[index] = small.y
@@ -151,7 +153,10 @@ class WorkingSet:
             moving, urge = np.bincount(labels, moving) > 0, np.bincount(labels, urge)
         urge[moving] = 0.0
         waiting = np.flatnonzero(urge)
-        room = max(np.count_nonzero(moving), _FIRST_SIZE * (10 if generous else 1) * moving.size // y.size, 1)
+        first = _FIRST_SIZE * (10 if generous else 1)
+        if all(operator.sparse for operator, _ in subproblem.curvature.parts):
+            first = max(first, y.size // _SPARSE_SHARE)
+        room = max(np.count_nonzero(moving), first * moving.size // y.size, 1)
         if labels is None:  # hardly more entries than there are rows can be nonzero
             rows = sum(operator.shape[0] for operator, _ in subproblem.curvature.parts)
             room = min(room, max(rows // 4, rows - room, _FIRST_SIZE))

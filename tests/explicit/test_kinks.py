@@ -1,0 +1,20 @@
+import numpy as np
+import pytest
+
+from irpnm_atoms.penalties.norm1 import Norm1
+from irpnm_backends.cholesky import Cholesky
+from irpnm_backends.explicit import kinks
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("rows", [25, 200])
+def test_the_walk_ends_at_the_minimiser_of_a_face(seed, rows):
+    rng, size = np.random.default_rng(seed), 60
+    A, start, slope = rng.normal(size=(rows, size)), rng.normal(size=size), 30 * rng.normal(size=size)
+    G, signs = A.T @ A + 1e-6 * np.eye(size), np.sign(start)
+    factor, step = Cholesky(G), np.full(size, 0.01)
+    end = kinks.entrywise(factor, start, factor.solve(-slope - signs), Norm1(size), step * signs, step)
+    move, free = end - start, end != 0
+    assert 0 < free.sum() < size and np.all(end * signs >= 0)
+    assert (slope + signs) @ move + move @ G @ move / 2 < 0
+    np.testing.assert_allclose((slope + signs + G @ move)[free], 0, atol=1e-4)

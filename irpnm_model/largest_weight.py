@@ -27,7 +27,7 @@ def largest_weight(problem: Problem, parameter: Parameter) -> tuple[float, WarmS
         for _ in range(30):  # unpenalised entries move, and the threshold moves with them
             x = search.solve(weight := 2 * weight)
             if search.vanishes(x, search.descent(x)):
-                return search.threshold(search.sharpened(x, weight), weight, 1e-10) * (1 + 1e-8), search.state
+                return search.threshold(x, weight, 1e-10) * (1 + 1e-8), search.state
             weight *= 8
         raise search.refusal("no value of it makes the penalty vanish")
     return _least(search.vanishes_at, 1.0, 2e-3, search), search.state
@@ -105,14 +105,6 @@ class _Search:
         if result.status in ("infeasible", "unbounded", "interrupted"):
             raise self.refusal(f"the solve at {weight:g} ended as {result.status}")
         return result.flat
-
-    def sharpened(self, x: Array, weight: float) -> Array:
-        """Two more Newton steps, since the threshold has only as many digits as the unpenalised entries."""
-        residual = self.problem._canonical({self.parameter: weight}).at(x).residual
-        if not residual > 0:
-            return x
-        result, _ = self.problem._solve_at({self.parameter: weight}, x0=x, tol=1e-3 * residual, max_iter=2)
-        return result.flat if result.residual < residual else x
 
     def vanishes_at(self, weight: float) -> bool:
         x = self.solve(weight)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.arrays import EPS, Array, PerEntry, norm
 from irpnm_backends.canonical import Canonical, Point
 from irpnm_backends.certificate import scaled_residual
 from irpnm_backends.irpnm.diagonalised import structure
@@ -94,7 +94,9 @@ class Accelerator:
         held_back = residual > 1.5 * step.achieved or self._patience == 0 or not step.shifted
         if not (held_back and (settled or self._cheap)):
             return None
-        tolerance = max(1e-4 if self._cheap else 0.03, 0.5 * enough / residual)
+        # Below the rounding errors of x, conjugate gradients on a singular Hessian run away.
+        noise = min(EPS * norm(np.sqrt(metric) * reached.x) / residual, 0.1)
+        tolerance = max(1e-4 if self._cheap else 0.03, 0.5 * enough / residual, noise)
         limit = _CHEAP_ITERATIONS if self._cheap else _COSTLY_ITERATIONS
         with np.errstate(all="ignore"):
             x = system.solve(exact_curvature(reached), tolerance, limit, self.monitor, self._single)

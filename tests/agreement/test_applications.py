@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.optimize import brentq
 
 import irpnm_model as im
@@ -120,4 +121,23 @@ def test_large_image_models_take_the_splitting_phase(rng):
     assert result.history[1]["inner"] == "splitting"
     assert result.fun == pytest.approx(
         minimum(cp.sum_squares(Z - image) + 0.3 * cp.tv(Z), [Z <= 0.8]), rel=1e-6
+    )
+
+
+@pytest.mark.parametrize("penalty", ["tv", "wavelet"])
+def test_small_blurred_images_start_with_splitting_and_keep_the_tight_test(penalty, rng):
+    image = np.kron(rng.random((5, 5)), np.ones((5, 5)))[:23]
+    blur, W = im.gaussian_blur(image.shape, 1.0, 3), im.wavelet(image.shape, "bior2.2", level=1)
+    units, seen = (
+        np.eye(image.size).reshape(-1, *image.shape),
+        blur @ image + 0.02 * rng.normal(size=(23, 25)),
+    )
+    blurs, wavelets = (sp.csr_array(np.array([(K @ unit).ravel() for unit in units]).T) for K in (blur, W))
+    X, Z = im.Variable(image.shape), cp.Variable(image.shape)
+    z = Z.flatten("C")
+    ours, theirs = (im.tv(X), cp.tv(Z)) if penalty == "tv" else (im.norm1(W @ X), cp.norm1(wavelets @ z))
+    result = im.minimize(im.sum_squares(blur @ X - seen) + 0.01 * ours)
+    assert result.status == "optimal" and result.history[1]["inner"] == "splitting" and result.residual < 1e-7
+    assert result.fun == pytest.approx(
+        minimum(cp.sum_squares(blurs @ z - seen.ravel()) + 0.01 * theirs, []), rel=1e-7
     )

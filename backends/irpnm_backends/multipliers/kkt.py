@@ -28,13 +28,15 @@ _FACTORISED = Tolerances(RELATIVE_TOLERANCE, RELATIVE_TOLERANCE, RELATIVE_TOLERA
 _ITERATIVE = Tolerances(1e-5, 1e-7, 5e-7)
 
 
+def matrix_free(problem: Canonical) -> bool:
+    return not all(term.operator.explicit for term in problem.smooth + problem.g_terms + problem.coupled)
+
+
 def iterative(problem: Canonical) -> bool:
     """Whether the model is large and its Newton systems are not cheap to factorise."""
     if problem.size < _LARGE:
         return False
-    if not all(term.operator.explicit for term in problem.smooth + problem.coupled):
-        return True
-    return not all(term.function.separable for term in problem.coupled)
+    return matrix_free(problem) or not all(term.function.separable for term in problem.coupled)
 
 
 def tolerances(problem: Canonical) -> Tolerances:

@@ -12,7 +12,7 @@ from irpnm_backends.canonical import Canonical
 from irpnm_backends.monitor import Monitor
 from irpnm_backends.multipliers.feasibility import require_feasible
 from irpnm_backends.multipliers.interior import CentralPath, polyhedral_terms
-from irpnm_backends.multipliers.kkt import Judge
+from irpnm_backends.multipliers.kkt import Judge, iterative, matrix_free
 from irpnm_backends.multipliers.method import MethodOfMultipliers, from_start
 from irpnm_backends.multipliers.splitting import Splitting
 from irpnm_backends.multipliers.systems import readable
@@ -20,15 +20,33 @@ from irpnm_backends.multipliers.systems import readable
 if TYPE_CHECKING:
     from irpnm_backends.options import IRPNM
 
+_DEAR_WHEN_DENSE = 500  # unknowns
+_MOST_ROUNDS = 250  # of splitting, where Newton's method is dear but within reach
+
+
+def _splitting_rounds(problem: Canonical, polyhedral: bool) -> float:
+    """How much splitting is worth trying before Newton's method."""
+    if not all(term.function.full_domain for term in problem.smooth):
+        return 0
+    if iterative(problem) and not polyhedral:
+        return math.inf
+    if problem.size < _DEAR_WHEN_DENSE or not matrix_free(problem):
+        return 0
+    if not polyhedral:
+        return _MOST_ROUNDS
+    # The central path takes few factorisations, and on a linear programme splitting crawls.
+    return min(_MOST_ROUNDS, problem.size**2 // 10_000) if problem.smooth else 0
+
 
 def plan(problem: Canonical) -> Plan:
     reasons = [f"{problem.coupled[0].label} has no cheap prox here, so it gets multipliers."]
-    if polyhedral_terms(problem) is not None:
+    polyhedral = polyhedral_terms(problem) is not None
+    if _splitting_rounds(problem, polyhedral):
+        reasons.append("Newton systems are dear, so splitting steps come first, while they make headway.")
+    if polyhedral:
         reasons.append(
-            "Every term is quadratic or piecewise linear, so Newton steps follow the central path first."
+            "Every term is quadratic or piecewise linear, so Newton steps follow the central path."
         )
-    elif Splitting.suits(problem):
-        reasons.append("The model is large, so splitting steps come first, for as long as they make headway.")
     stored = all(readable(term.operator) for term in problem.smooth + problem.coupled)
     reasons.append(
         "Newton systems are factorised: densely, by bands or sparsely, with long rows as low-rank updates."
@@ -48,7 +66,13 @@ def run(problem: Canonical, start: Start, monitor: Monitor, options: IRPNM) -> N
     # A term that can fall without bound must be outweighed by the penalties from the first step.
     falls = any(not t.function.convex and t.function.lower_bound == -math.inf for t in problem.terms)
     factor = 1e3 if falls else 1.0
-    if (terms := polyhedral_terms(problem)) is not None:
+    terms = polyhedral_terms(problem)
+    if rounds := _splitting_rounds(problem, terms is not None):
+        passed, iterate = Splitting(point, judge).run(iterate, rounds)
+        if passed:
+            return
+        factor = max(factor, 10.0)
+    if terms is not None:
         passed, reached = CentralPath(point, terms, judge).run()
         if passed:
             return
@@ -57,9 +81,4 @@ def run(problem: Canonical, start: Start, monitor: Monitor, options: IRPNM) -> N
         else:
             require_feasible(problem, monitor)
         judge.rescale(problem.at(problem.g.project(iterate.x)))
-    elif Splitting.suits(problem):
-        passed, iterate = Splitting(point, judge).run(iterate)
-        if passed:
-            return
-        factor = 10.0
     MethodOfMultipliers(point, judge, options, factor).run(iterate)

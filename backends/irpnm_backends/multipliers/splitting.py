@@ -10,21 +10,18 @@ from irpnm_atoms.arrays import Array, norm
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.merge import is_zero
 from irpnm_atoms.symmetric import Diagonal
-from irpnm_backends.canonical import Canonical, Point, Term
-from irpnm_backends.multipliers.kkt import Judge, iterative
+from irpnm_backends.canonical import Point, Term
+from irpnm_backends.multipliers.kkt import Judge
 from irpnm_backends.multipliers.majorants import largest_eigenvalue, shared_bounds
 from irpnm_backends.multipliers.method import Iterate
 
 _RELAXATION = 1.8
 _ROUND = 40  # steps between two tests
+_PATIENCE = 50  # rounds; they cost less than one subproblem of the Newton method that would follow
 
 
 class Splitting:
     """Each step minimises a majorant of the augmented Lagrangian in x, then takes each term's prox."""
-
-    @staticmethod
-    def suits(problem: Canonical) -> bool:
-        return iterative(problem) and all(term.function.full_domain for term in problem.smooth)
 
     def __init__(self, point: Point, judge: Judge) -> None:
         self.problem, self.judge = point.problem, judge
@@ -37,7 +34,7 @@ class Splitting:
         self.sigmas = [float(np.mean(sigma)) for sigma in natural]
         self.least = [1e-6 * sigma for sigma in self.sigmas]
 
-    def run(self, iterate: Iterate) -> tuple[bool, Iterate]:
+    def run(self, iterate: Iterate, most_rounds: float) -> tuple[bool, Iterate]:
         """Whether a point passed, and the last iterate. It gives up when doubling its work gains little."""
         x = iterate.x
         ys = [*iterate.multipliers, *[iterate.subgradient] * self.with_g]
@@ -56,7 +53,8 @@ class Splitting:
                 return True, iterate
             excesses.append(self.judge.excess)
             half = len(excesses) // 2
-            if half >= 12 and min(excesses[half:]) > 0.7 * min(excesses[:half]):
+            slow = half >= _PATIENCE and min(excesses[half:]) > 0.7 * min(excesses[:half])
+            if slow or len(excesses) >= most_rounds:
                 return False, iterate
             self._balance(*before, slacks, ys)
 

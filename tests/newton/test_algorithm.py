@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.fft
+from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator
 
 import irpnm_model as im
@@ -208,3 +209,19 @@ def test_splitting_is_refused_without_structure():
     x, A = im.Variable(3), np.random.default_rng(0).standard_normal((5, 3))
     with pytest.raises(im.ModelError, match="orthogonal rows"):
         im.minimize(im.sum_squares(A @ x - 1) + im.norm1(x), backend=im.IRPNM(inner="splitting"))
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.45])
+def test_a_blur_without_a_spectrum_is_solved_by_momentum_steps(rho):
+    rng, kernel = np.random.default_rng(3), np.eye(3) / 6 + np.diag([0, 0.5, 0])
+    image = np.kron(rng.random((4, 4)), np.ones((4, 6)))
+    seen = ndimage.convolve(image, kernel, mode="constant") + 0.05 * rng.standard_t(2, image.shape)
+    X, blur = im.Variable(image.shape), im.convolution(image.shape, kernel, "constant")
+    objective = im.studentt(blur @ X - seen, nu=0.1) + 0.5 * im.norm1(X)
+    result = im.minimize(objective, backend=im.IRPNM(rho=rho), x0=seen, tol=1e-7)
+    assert result.success and {step["inner"] for step in result.history[1:]} == {"momentum"}
+    assert all(step["inner_residual"] <= step["inner_target"] for step in result.history[1:])
+    assert np.all(np.diff([step.fun for step in result.history]) <= 1e-10)
+    misfit = ndimage.convolve(result.x, kernel, mode="constant") - seen
+    moved = result.x - ndimage.correlate(2 * misfit / (0.1 + misfit**2), kernel, mode="constant")
+    assert np.linalg.norm(result.x - np.sign(moved) * np.maximum(np.abs(moved) - 0.5, 0)) <= 1e-7

@@ -11,6 +11,7 @@ from irpnm_backends.certificate import valid_metric
 from irpnm_backends.cholesky import Cholesky
 from irpnm_backends.explicit import kinks
 from irpnm_backends.explicit.restricted import Restricted
+from irpnm_backends.irpnm.momentum import Fista
 from irpnm_backends.monitor import Monitor
 
 _OVERHEAD = 2e5  # the flops that pass while Python takes one step
@@ -20,17 +21,15 @@ _MOST_STEPS = 4000
 _MOST_FACTORISED = 3000
 
 
-class Quadratic:
+class Quadratic(Fista):
     """⟨slope, y − y₀⟩ + ½⟨y − y₀, G(y − y₀)⟩ + g(y). `y` and `gradient` are the best point and its slope."""
 
     def __init__(
         self, G: Restricted, g: Penalty, y: Array, slope: Array, metric: PerEntry, single_precision: bool
     ) -> None:
-        self.G, self.g, self.y, self.gradient = G, g, y, slope
+        super().__init__(g, y, slope, valid_metric(G.diagonal, g))
+        self.G = G
         self._root, self._unit = np.sqrt(metric), 1 / metric
-        self._scale = valid_metric(G.diagonal, g)
-        self._lipschitz, self._momentum = 1.0, 1.0
-        self._before = y, slope
         self._single_precision, self._may_round, self.rounded = single_precision, False, False
 
     def residual(self, y: Array, gradient: Array) -> float:
@@ -50,7 +49,7 @@ class Quadratic:
             monitor.tick()
             self._may_round = self._single_precision and count >= 2
             for _ in range(_BATCH):
-                self._step()
+                self.step(self._times)
             previous, residual, spent = residual, self.residual(self.y, self.gradient), spent + batch
             if residual <= needed:
                 last = min(last, 4 * count + 8)
@@ -63,30 +62,14 @@ class Quadratic:
                     residual = self.residual(self.y, self.gradient)
         return residual <= max(needed, 1e-5 * first * self.rounded)
 
-    def _step(self) -> None:
-        """FISTA with restarts. The step grows while the curvature along it allows."""
-        y, gradient = self.y, self.gradient
-        prox, scale, lipschitz = self.g.prox, self._scale, 0.95 * self._lipschitz
-        momentum = (1 + (1 + 4 * self._momentum**2) ** 0.5) / 2
-        share = (self._momentum - 1) / momentum
-        ahead, slope = y + share * (y - self._before[0]), gradient + share * (gradient - self._before[1])
-        while True:
-            step = (1 / lipschitz) / scale
-            reached = prox(ahead - step * slope, step)
-            move = reached - ahead
-            rough = self.G.rough_apply(move) if self._may_round else None
-            self.rounded |= rough is not None
-            change, scaled = self.G.apply(move) if rough is None else rough, scale * move
-            curvature, square = float(move.dot(change)), float(move.dot(scaled))
-            if not curvature > lipschitz * square:
-                break
-            lipschitz = max(1.3 * lipschitz, curvature / square)
-        self._lipschitz, self._momentum = lipschitz, 1.0 if scaled.dot(reached - y) < 0 else momentum
-        self._before, self.y, self.gradient = (y, gradient), reached, slope + change
+    def _times(self, v: Array) -> Array:
+        rough = self.G.rough_apply(v) if self._may_round else None
+        self.rounded |= rough is not None
+        return self.G.apply(v) if rough is None else rough
 
     def _newton(self, budget: float) -> bool | None:
         """Whether a Newton step on the free entries helped; None if it would cost more than the budget."""
-        g, y, step = self.g, self.y, per_entry(1 / (self._lipschitz * self._scale), self.y.size)
+        g, y, step = self.g, self.y, per_entry(1 / (self.lipschitz * self.scale), self.y.size)
         if not g.separable and g.groups() is None:
             return None
         shifted = y - step * self.gradient
@@ -117,7 +100,7 @@ class Quadratic:
                 y, self.gradient
             )
             if gain > 0 or tied:
-                self.y, self.gradient, self._before, self._momentum = trial, gradient, (trial, gradient), 1.0
+                self.restart(trial, gradient)
                 return length == 1
         return False
 

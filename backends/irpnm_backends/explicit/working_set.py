@@ -131,11 +131,7 @@ class WorkingSet:
 
     @staticmethod
     def _candidate(subproblem: Subproblem, reached: Point, gradient: Array) -> Candidate | None:
-        y, subgradient = reached.x, None
-        if subproblem.strict:
-            step = 1e-6 / subproblem.metric  # so short that the prox's subgradient belongs to y
-            shifted = y - step * gradient
-            subgradient = (shifted - reached.problem.g.prox(shifted, step)) / step
+        y, subgradient = reached.x, subproblem.subgradient(reached.x, gradient)
         return (
             Candidate(y, gradient, subgradient, point=reached) if subproblem.descends(y, gradient) else None
         )

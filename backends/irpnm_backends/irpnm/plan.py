@@ -15,6 +15,7 @@ from irpnm_backends.explicit.working_set import WorkingSet, reasons
 from irpnm_backends.irpnm.algorithm import minimise
 from irpnm_backends.irpnm.diagonalised import mapped_terms, structure
 from irpnm_backends.irpnm.linear import LinearSolver
+from irpnm_backends.irpnm.momentum import Momentum
 from irpnm_backends.irpnm.snalm import SNALM
 from irpnm_backends.irpnm.splitting import Splitting
 from irpnm_backends.irpnm.subproblem import InnerSolver
@@ -23,6 +24,9 @@ from irpnm_backends.monitor import Monitor
 
 if TYPE_CHECKING:
     from irpnm_backends.options import IRPNM
+
+_FACTORISED_SIZE = 200  # up to here SNALM writes a matrix-free map out, and is fast
+_RIVAL = "SNALM takes over whenever it makes more progress for the same work."
 
 
 class Choice(NamedTuple):
@@ -78,6 +82,11 @@ def choose(problem: Canonical, options: IRPNM) -> Choice:
         return Choice("linear solves", (reason,), lambda _: LinearSolver(options.max_inner))
     if options.inner == "splitting" or (automatic and not stored and structure(problem)):
         return _splitting(problem, options)
+    if automatic and not (stored or remote) and problem.size > _FACTORISED_SIZE:
+        why = "A map is known by its products alone, and has no structure that splitting could use.", _RIVAL
+        return Choice(
+            "momentum steps", why, lambda _: Switching(Momentum(options.max_inner), SNALM(options.max_inner))
+        )
     reason = (
         "The matrices are stored, so Newton systems are factorised on the active columns where that pays."
         if stored
@@ -110,7 +119,7 @@ def _splitting(problem: Canonical, options: IRPNM) -> Choice:
 
     if options.inner == "splitting":
         return Choice("splitting", (reason,), splitting)
-    why = reason, "SNALM takes over whenever it makes more progress for the same work."
+    why = reason, _RIVAL
     return Choice("splitting", why, lambda kept: Switching(splitting(kept), SNALM(options.max_inner)))
 
 

@@ -56,6 +56,14 @@ class Subproblem:
             return norm((model_gradient + subgradient) / np.sqrt(self.metric))
         return self.residual(y, model_gradient)
 
+    def subgradient(self, y: Array, model_gradient: Array) -> Array | None:
+        """The element of ∂g(y) that best cancels the gradient, if `measure` needs one."""
+        if not self.strict:
+            return None
+        step = 1e-6 / self.metric  # so short that the prox's subgradient belongs to y
+        shifted = y - step * model_gradient
+        return (shifted - self.point.problem.g.prox(shifted, step)) / step
+
     def change(self, y: Point, images: Sequence[Array]) -> float:
         """Θ(y) − Θ(x), given Aⱼ(y − x) for each part of G."""
         point, d = self.point, y.x - self.point.x

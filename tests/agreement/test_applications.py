@@ -124,10 +124,13 @@ def test_large_image_models_take_the_splitting_phase(rng):
     )
 
 
-@pytest.mark.parametrize("penalty", ["tv", "wavelet"])
-def test_small_blurred_images_start_with_splitting_and_keep_the_tight_test(penalty, rng):
+@pytest.mark.parametrize(("penalty", "edge"), [("tv", "reflect"), ("tv", "constant"), ("wavelet", "reflect")])
+def test_small_blurred_images_start_with_splitting_and_keep_the_tight_test(penalty, edge, rng):
     image = np.kron(rng.random((5, 5)), np.ones((5, 5)))[:23]
-    blur, W = im.gaussian_blur(image.shape, 1.0, 3), im.wavelet(image.shape, "bior2.2", level=1)
+    blur, W = (
+        im.convolution(image.shape, np.ones((3, 3)) / 9, edge),
+        im.wavelet(image.shape, "bior2.2", level=1),
+    )
     units, seen = (
         np.eye(image.size).reshape(-1, *image.shape),
         blur @ image + 0.02 * rng.normal(size=(23, 25)),

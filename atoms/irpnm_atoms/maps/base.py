@@ -126,6 +126,11 @@ class Operator(ABC):
     def spectrum(self) -> Spectrum | None:
         return None
 
+    @property
+    def near_basis(self) -> Operator | None:
+        """For a map without a spectrum, an orthogonal Q in which AᵀA is close to diagonal."""
+        return None
+
     def touched(self) -> Array:
         """A mask that covers the nonzero columns."""
         return np.ones(self.shape[1], dtype=bool)

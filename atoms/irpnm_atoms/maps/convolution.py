@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from irpnm_atoms.arrays import EPS, Array, Explicit, Shape
 from irpnm_atoms.maps.base import Operator, Spectrum
-from irpnm_atoms.maps.dct import cosine_spectrum, fourier_spectrum
+from irpnm_atoms.maps.dct import DCT, cosine_spectrum, fourier_spectrum
 from irpnm_atoms.maps.kronecker import PerAxis
 
 BOUNDARIES = ("reflect", "wrap", "constant")
@@ -48,6 +48,10 @@ class Convolution(Operator):
         if self.boundary == "reflect" and mirrored:
             return cosine_spectrum(shape, np.abs(self._response(2)) ** 2)
         return None
+
+    @property
+    def near_basis(self) -> Operator:
+        return DCT(self.array_shape)
 
     def _response(self, periods: int) -> Array:
         """The kernel's Fourier transform on a circle of this many array lengths, at the first frequencies."""

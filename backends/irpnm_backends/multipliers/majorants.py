@@ -6,10 +6,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, norm, probe
+from irpnm_atoms.arrays import Array, PerEntry, is_scalar, norm, probe
 from irpnm_atoms.maps.base import Operator, Spectrum
+from irpnm_atoms.maps.composite import Product
 from irpnm_atoms.maps.dct import cosine_spectrum
 from irpnm_atoms.maps.explicit import Selection
+
+_PROBES = 40
 
 
 def shared_bounds(operators: Sequence[Operator]) -> tuple[Operator, list[PerEntry]]:
@@ -20,7 +23,27 @@ def shared_bounds(operators: Sequence[Operator]) -> tuple[Operator, list[PerEntr
         spectrum.values if spectrum and chosen and spectrum.key == chosen.key else _squared_norm(operator)
         for operator, spectrum in zip(operators, spectra, strict=True)
     ]
-    return Selection(operators[0].shape[1]) if chosen is None else chosen.basis, bounds
+    if chosen is not None:
+        return chosen.basis, bounds
+    near = (operator.near_basis for operator in operators)
+    return next(filter(None, near), Selection(operators[0].shape[1])), bounds
+
+
+def loosely_bounded(
+    operators: Sequence[Operator], bounds: Sequence[PerEntry], basis: Operator
+) -> dict[int, tuple[Operator, PerEntry]]:
+    """By position, the maps whose one-number bound is far too high in much of the basis, as a blur's is.
+
+    Each comes as AQᵀ, with an estimate of the diagonal of QAᵀAQᵀ.
+    """
+    found: dict[int, tuple[Operator, PerEntry]] = {}
+    for number, (A, bound) in enumerate(zip(operators, bounds, strict=True)):
+        if is_scalar(bound) and not (isinstance(A, Selection) or A.row_gram or A.remote):
+            rotated = Product(A, basis.T)
+            estimate = sum(rotated.adjoint(probe(A.shape[0], seed)) ** 2 for seed in range(_PROBES)) / _PROBES
+            if np.median(estimate) < 0.1 * np.max(estimate):
+                found[number] = rotated, estimate
+    return found
 
 
 def _grid_spectrum(operator: Operator) -> Spectrum | None:

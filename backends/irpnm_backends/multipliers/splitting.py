@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.merge import is_zero
 from irpnm_atoms.symmetric import Diagonal
 from irpnm_backends.canonical import Point, Term
+from irpnm_backends.irpnm.krylov import truncated_cg
 from irpnm_backends.multipliers.kkt import Judge
-from irpnm_backends.multipliers.majorants import largest_eigenvalue, shared_bounds
+from irpnm_backends.multipliers.majorants import largest_eigenvalue, loosely_bounded, shared_bounds
 from irpnm_backends.multipliers.method import Iterate
 
 _RELAXATION = 1.8
+_CG_STEPS = 3
 _ROUND = 40  # steps between two tests
 _PATIENCE = 50  # rounds; they cost less than one subproblem of the Newton method that would follow
 
@@ -30,6 +33,7 @@ class Splitting:
         self.terms = list(problem.coupled) + [Term(problem.g, Selection(problem.size))] * self.with_g
         self.basis, bounds = shared_bounds([term.operator for term in (*problem.smooth, *self.terms)])
         self.loss_bounds, self.bounds = bounds[: len(problem.smooth)], bounds[len(problem.smooth) :]
+        self.loose = loosely_bounded([term.operator for term in problem.smooth], self.loss_bounds, self.basis)
         natural = [*scales.penalties, *[scales.diagonal] * self.with_g]
         self.sigmas = [float(np.mean(sigma)) for sigma in natural]
         self.least = [1e-6 * sigma for sigma in self.sigmas]
@@ -62,7 +66,7 @@ class Splitting:
         self, x: Array, slacks: list[Array], ys: list[Array]
     ) -> tuple[Array, list[Array], list[Array]]:
         terms, sigmas = self.terms, self.sigmas
-        inverse = 1 / self._majorant(self.problem.at(x))
+        inverse = self._inverse(self.problem.at(x))
         slacks, scaled = list(slacks), [y / sigma for y, sigma in zip(ys, sigmas, strict=True)]
         misses = [term.argument(x) - slack for term, slack in zip(terms, slacks, strict=True)]
         for _ in range(_ROUND):
@@ -70,7 +74,7 @@ class Splitting:
             gradient = self.problem.at(x).gradient
             for term, sigma, miss, u in zip(terms, sigmas, misses, scaled, strict=True):
                 gradient = gradient + sigma * term.operator.adjoint(miss + u)
-            x = x - self.basis.adjoint(inverse * self.basis.apply(gradient))
+            x = x - self.basis.adjoint(inverse(self.basis.apply(gradient)))
             for i, term in enumerate(terms):
                 z = term.argument(x)
                 shifted = z - slacks[i]
@@ -82,19 +86,32 @@ class Splitting:
                 misses[i] = z - slacks[i]
         return x, slacks, [sigma * u for sigma, u in zip(sigmas, scaled, strict=True)]
 
-    def _majorant(self, point: Point) -> Array:
-        total = sum(
-            (sigma * bound for sigma, bound in zip(self.sigmas, self.bounds, strict=True)),
-            np.zeros(point.x.size),
+    def _inverse(self, point: Point) -> Callable[[Array], Array]:
+        """Of the majorant, in the basis. A few conjugate gradient steps deal with the `loose` maps."""
+        pairs = zip(self.sigmas, self.bounds, strict=True)
+        known, loose = sum((sigma * bound for sigma, bound in pairs), np.zeros(point.x.size)), []
+        for number, (term, u) in enumerate(zip(self.problem.smooth, point.arguments, strict=True)):
+            hessian = point.hessians[number]
+            if isinstance(hessian, Diagonal):
+                level = max(np.max(term.function.typical_curvature(u)), np.abs(hessian.values).max())
+            else:
+                level = largest_eigenvalue(hessian.apply, u.size)
+            if number in self.loose:
+                loose.append((level, *self.loose[number]))
+            else:
+                known += level * self.loss_bounds[number]
+        total = sum((level * estimate for level, _, estimate in loose), known)
+        inverse = 1 / np.maximum(total, 1e-10 * total.max())
+        if not loose:
+            return lambda rhs: inverse * rhs
+
+        def product(v: Array) -> Array:
+            return sum((level * A.adjoint(A.apply(v)) for level, A, _ in loose), (known + 1e-10 * total) * v)
+
+        monitor = self.judge.monitor
+        return lambda rhs: truncated_cg(
+            product, rhs, lambda r: inverse * r, lambda _: False, _CG_STEPS, monitor
         )
-        for term, u, hessian, bound in zip(
-            self.problem.smooth, point.arguments, point.hessians, self.loss_bounds, strict=True
-        ):
-            largest = max(np.max(term.function.typical_curvature(u)), np.abs(hessian.diagonal()).max())
-            total += (
-                largest if isinstance(hessian, Diagonal) else largest_eigenvalue(hessian.apply, u.size)
-            ) * bound
-        return np.maximum(total, 1e-10 * total.max())
 
     def _balance(
         self, slacks: list[Array], ys: list[Array], new_slacks: list[Array], new_ys: list[Array]

@@ -61,7 +61,20 @@ class Canonical:
 
     def at(self, x: Array, earlier: Point | None = None) -> Point:
         """The gradient of `earlier` is taken over where computing it would repeat the same products."""
+        return self._with_gradient(Point(self, x), earlier)
+
+    def resumed(self, x: Array, earlier: Point | None) -> Point:
+        """As `at`, but Aⱼx − bⱼ is taken over too. That is for a start, never for the final test."""
         point = Point(self, x)
+        if earlier and len(earlier.problem.smooth) == len(self.smooth) and np.array_equal(x, earlier.x):
+            pairs = zip(self.smooth, earlier.problem.smooth, strict=True)
+            if all(
+                new.operator is old.operator and np.array_equal(new.offset, old.offset) for new, old in pairs
+            ):
+                point.arguments = earlier.arguments
+        return self._with_gradient(point, earlier)
+
+    def _with_gradient(self, point: Point, earlier: Point | None) -> Point:
         if earlier is None or "gradient" not in vars(earlier) or len(earlier.slopes) != len(self.smooth):
             return point
         pairs = zip(self.smooth, earlier.problem.smooth, point.slopes, earlier.slopes, strict=True)

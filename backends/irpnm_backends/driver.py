@@ -57,7 +57,7 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
     # Overflow in a trial point is expected. What is not finite can never pass the final test.
     with np.errstate(all="ignore"):
         try:
-            x = starting.inside_domain(problem, x, monitor)
+            x = starting.inside_domain(problem.resumed(x, request.previous), monitor)
             verify_user_code(problem.at(x))
             if request.x is None:
                 x = starting.off_saddle(problem, starting.from_surrogate(problem, x, monitor))

@@ -59,17 +59,18 @@ def _roughly_solve(problem: Canonical, x: Array, monitor: Monitor, enough: Obser
     return x if auxiliary.best is None else auxiliary.best.point.x
 
 
-def inside_domain(problem: Canonical, x: Array, monitor: Monitor) -> Array:
-    """x if ψ is finite and differentiable there, and otherwise such a point in the domain of g."""
+def inside_domain(start: Point, monitor: Monitor) -> Array:
+    """Its x if ψ is finite and differentiable there, and otherwise such a point in the domain of g."""
+    problem, x = start.problem, start.x
     trusted = all(term.function.trusted for term in problem.smooth)
     limited = [term for term in problem.smooth if not term.function.full_domain]
-    if (trusted and not limited and not x.any()) or _inside(problem.at(x)):
+    if (trusted and not limited and not x.any()) or _inside(start):
         return x
     if not limited:
         origin = problem.g.project(np.zeros(problem.size))
         if _inside(problem.at(origin)):
             return origin
-        require_numbers(problem.at(x))
+        require_numbers(start)
         raise Stop("stalled", "The objective overflows at the start. Rescale the data, or give x0.")
 
     def stop_inside(entry: Iteration, visit: Visit) -> None:

@@ -51,3 +51,18 @@ def test_agrees_with_snalm_and_meets_each_target(name, scale):
 def test_cholesky(columns, rng):
     root, rhs = rng.normal(size=(400, 250)), rng.normal(size=(250, *columns))
     np.testing.assert_allclose(root.T @ root @ Cholesky(root.T @ root).solve(rhs), rhs, atol=1e-10)
+
+
+@pytest.mark.parametrize("groups", [None, 3])
+def test_a_path_with_a_large_working_set_equals_separate_solves(groups):
+    rng = np.random.default_rng(5)
+    A, x, lam = rng.normal(size=(450, 1200)), im.Variable(1200), im.Parameter()
+    b, weights = A[:, :200] @ rng.normal(size=200) + rng.normal(size=450), rng.uniform(0.5, 2, 1200)
+    penalty = im.norm1(x, weights=weights) if groups is None else im.group_norm(x, groups, weights[:400])
+    problem = im.Problem(im.sum_squares(A @ x - b) + lam * penalty)
+    path = problem.path(lam, [*np.geomspace(200, 30, 16), 60, 120])
+    for value, found in zip(path.values[-4:], path[-4:], strict=True):
+        lam.value = value
+        alone = problem.solve(backend="zerofpr", warm_start=False)
+        assert found.status == alone.status == "optimal"
+        np.testing.assert_allclose(found.x, alone.x, atol=1e-5)

@@ -58,7 +58,7 @@ class _Inverse:
     def column(self, wanted: int, urgency: Array) -> Array:
         if wanted not in self.columns:
             likely = [entry for entry in np.flatnonzero(urgency > 1).tolist() if entry not in self.columns]
-            entries = likely if len(likely) > 16 else [wanted]
+            entries = likely if len(likely) > 8 else [wanted]
             self.columns.update(zip(entries, self.factor.inverse_columns(entries).T, strict=True))
         return self.columns[wanted]
 

@@ -41,7 +41,8 @@ class Quadratic(Fista):
         if settled:
             self._newton(_NEWTON_OVERHEAD + _BATCH * (self.G.work + _OVERHEAD))
         residual = first = self.residual(self.y, self.gradient)
-        spent, patience, batch, last = 0.0, 0.5, _BATCH * (self.G.work + _OVERHEAD), _MOST_STEPS // _BATCH
+        patience = 0.5 if self.G.is_small else 1.5  # work spent on steps before a Newton step, over its cost
+        spent, batch, last = 0.0, _BATCH * (self.G.work + _OVERHEAD), _MOST_STEPS // _BATCH
         for count in range(_MOST_STEPS // _BATCH):
             # The rounding errors of float32 have added up to this much.
             if residual <= wanted or count > last or (self.rounded and residual <= 1e-5 * first):

@@ -14,6 +14,7 @@ from irpnm_backends.irpnm.precision import fits_single
 from irpnm_backends.irpnm.subproblem import Curvature
 
 _MOST_REMEMBERED = 3000
+_WORTH_ARRANGING = 300
 _SMALL_WORK = 5e5
 _CHEAP_GRAM = 3e7  # flops
 
@@ -49,13 +50,34 @@ class GramCache:
             else sp.vstack(list(map(sp.csc_array, blocks)), format="csc")
         )
 
+    def arranged(self, index: Array) -> Array:
+        """These columns and perhaps a few more, in the order in which their Gram matrix is kept.
+
+        Gathering a large matrix anew for each round would cost as much as a pass over the data.
+        """
+        new = index[self.place[index] < 0]
+        if self.remote or index.size < _WORTH_ARRANGING or 5 * new.size > index.size:
+            return index
+        if not isinstance(self._rooted[0], np.ndarray) or 1.2 * index.size > _MOST_REMEMBERED:
+            return index
+        if self.known.size + new.size > 1.2 * index.size:
+            kept = index[self.place[index] >= 0]
+            matrix = self.gram(kept)
+            self._forget()
+            self.matrix, self.known, self._rooted = matrix, kept, [self.rooted(kept)]
+            self.place[kept] = np.arange(kept.size)
+        return np.concatenate([self.known, new])
+
     def gram(self, index: Array) -> Array:
+        """Not to be written into."""
         new = index[self.place[index] < 0]
         if new.size and (self.remote or self.known.size + new.size > max(_MOST_REMEMBERED, index.size)):
             self._forget()
             new = index
         if new.size:
             self._extend(new)
+        if np.array_equal(index, self.known):
+            return self.matrix
         places = self.place[index]
         return self.matrix.take(places, 0).take(places, 1)
 
@@ -152,7 +174,7 @@ class Restricted:
         if self._gram is not None:
             matrix = self._gram.take(chosen, 0).take(chosen, 1)
         else:
-            matrix = self.cache.gram(self.index[chosen])
+            matrix = self.cache.gram(self.index[chosen]).copy()
         matrix.flat[:: chosen.size + 1] += take(self.shift, chosen)
         return matrix
 

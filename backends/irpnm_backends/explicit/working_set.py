@@ -49,6 +49,13 @@ def reasons(problem: Canonical, asked: bool) -> tuple[str, ...] | None:
     return ("The matrices are stored and g has a cheap prox, so only the columns that matter are read.",)
 
 
+def _urge(subproblem: Subproblem, y: Array, gradient: Array, factor: float, labels: Array | None) -> Array:
+    """How far a step with this multiple of the gradient moves each entry or group, squared."""
+    step = 1 / subproblem.metric
+    urge = subproblem.metric * (subproblem.point.problem.g.prox(y - factor * step * gradient, step) - y) ** 2
+    return urge if labels is None else np.bincount(labels, urge)
+
+
 class WorkingSet:
     """Hands over to `fallback` for good if a restricted problem is too ill-conditioned for it."""
 
@@ -73,6 +80,8 @@ class WorkingSet:
         )
         g, parts = point.problem.g, weighted_parts(G)
         cache = self.workspace.get("gram")
+        # With the Gram matrix of an earlier solve, the exact solution costs less than one more round.
+        resumed = cache is not None and cache.serves(parts) and cache.known.size > 0
         if cache is None or not cache.serves(parts):
             cache = self.workspace["gram"] = GramCache(parts)
         y, gradient = point.x, point.gradient
@@ -86,6 +95,7 @@ class WorkingSet:
             if cache.remote and not (index.size <= _MOST_REMOTE and fits(3.0 * index.size**2)):
                 return None
             whole = index.size == y.size
+            index = index if whole else cache.arranged(index)
             small = Quadratic(
                 Restricted(cache, G.shift, index),
                 g if whole else g.take(index),
@@ -101,7 +111,7 @@ class WorkingSet:
                 needed = max(0.5 * target, 0.003 * residual)
                 wanted = (
                     ideal
-                    if small.G.is_small
+                    if small.G.is_small or resumed
                     else max(ideal, (1e-2 if needed == 0.5 * target else 1) * needed)
                 )
             else:
@@ -143,10 +153,10 @@ class WorkingSet:
         if not g.separable and g.groups() is None:
             return np.arange(y.size), True
         moving = (g.prox(y, step) != y) | g.jacobian(y, step).support()
-        urge = subproblem.metric * (g.prox(y - (2.0 if generous else 1.1) * step * gradient, step) - y) ** 2
         labels = None if g.separable else g.groups()
+        urge = _urge(subproblem, y, gradient, 2.0 if generous else 1.1, labels)
         if labels is not None:
-            moving, urge = np.bincount(labels, moving) > 0, np.bincount(labels, urge)
+            moving = np.bincount(labels, moving) > 0
         urge[moving] = 0.0
         waiting = np.flatnonzero(urge)
         first = _FIRST_SIZE * (10 if generous else 1)
@@ -156,8 +166,9 @@ class WorkingSet:
         if labels is None:  # hardly more entries than there are rows can be nonzero
             rows = sum(operator.shape[0] for operator, _ in subproblem.curvature.parts)
             room = min(room, max(rows // 4, rows - room, _FIRST_SIZE))
-        complete = waiting.size <= room
-        moving[waiting if complete else waiting[np.argpartition(-urge[waiting], room)[:room]]] = True
+        fit = waiting.size <= room
+        complete = fit or 2 * np.count_nonzero(_urge(subproblem, y, gradient, 1.0, labels)[waiting]) <= room
+        moving[waiting if fit else waiting[np.argpartition(-urge[waiting], room)[:room]]] = True
         if not moving.any():
             moving[0] = True
         return np.flatnonzero(moving if labels is None else moving[labels]), complete

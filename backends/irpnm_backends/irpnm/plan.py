@@ -53,7 +53,10 @@ def run(problem: Canonical, start: Start, monitor: Monitor, options: IRPNM) -> N
         return phases.run(problem, start, monitor, options)
     _avoid_page_faults(problem.size)
     return minimise(
-        problem.at(start.x, start.previous), choose(problem, options).build(start.workspace), options, monitor
+        problem.resumed(start.x, start.previous),
+        choose(problem, options).build(start.workspace),
+        options,
+        monitor,
     )
 
 

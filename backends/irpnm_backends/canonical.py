@@ -31,6 +31,9 @@ class Term(Generic[F_co]):
         image = self.operator.apply(x)
         return image if is_scalar(self.offset) and self.offset == 0 else image - self.offset
 
+    def same_argument(self, other: Term[Function]) -> bool:
+        return self.operator is other.operator and np.array_equal(self.offset, other.offset)
+
 
 @dataclass(frozen=True, eq=False)
 class Canonical:
@@ -68,9 +71,7 @@ class Canonical:
         point = Point(self, x)
         if earlier and len(earlier.problem.smooth) == len(self.smooth) and np.array_equal(x, earlier.x):
             pairs = zip(self.smooth, earlier.problem.smooth, strict=True)
-            if all(
-                new.operator is old.operator and np.array_equal(new.offset, old.offset) for new, old in pairs
-            ):
+            if all(new.same_argument(old) for new, old in pairs):
                 point.arguments = earlier.arguments
         return self._with_gradient(point, earlier)
 

@@ -49,13 +49,12 @@ class Outcome(NamedTuple):
 def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
     backend.plan(problem)  # refuses what the backend cannot solve
     watch = Watch(problem)
-    with np.errstate(all="ignore"):
-        problem = condensed(problem, request.previous, request.workspace, request.solves_ahead)
     limit = backend.default_max_iter if request.max_iter is None else request.max_iter
     monitor = Monitor(request.tol, limit, request.deadline, [*request.observers, watch.observe])
     x = problem.g.project(np.zeros(problem.size) if request.x is None else np.nan_to_num(request.x))
     # Overflow in a trial point is expected. What is not finite can never pass the final test.
     with np.errstate(all="ignore"):
+        problem = condensed(problem, request.previous, request.workspace, request.solves_ahead)
         try:
             x = starting.inside_domain(problem.resumed(x, request.previous), monitor)
             verify_user_code(problem.at(x))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, collapse, dense, is_scalar, norm, per_entry, probe
+from irpnm_atoms.arrays import PerEntry, collapse, dense, is_scalar, per_entry
 from irpnm_atoms.maps.base import scale_rows
 from irpnm_atoms.maps.explicit import Matrix
 from irpnm_atoms.memory import fits
@@ -20,10 +20,11 @@ from irpnm_atoms.smooth.sum_squares import SumSquares
 from irpnm_backends.canonical import Canonical, Point, Term
 from irpnm_backends.cholesky import Cholesky
 from irpnm_backends.explicit.restricted import bordered
+from irpnm_backends.multipliers.majorants import largest_eigenvalue
 
 _WORTHWHILE = 1e6  # matrix entries
 _COLUMNS_PER_SOLVE = 50  # a Gram matrix of this order costs about as much as one solve's passes over the data
-_LEAST_EIGENVALUE = 1e-6  # of the Gram matrix with a unit diagonal; values of F then keep ten digits
+_LARGEST_INVERSE = 1.1e6  # in norm, of the Gram matrix with a unit diagonal; F then keeps ten digits
 
 
 class Known(NamedTuple):
@@ -47,7 +48,7 @@ def condensed(
             continue
         weights = _weights(term.function)
         old = known.get(number) or Known(before, _weights(before.function), None)
-        if weights is None or not _same(term, weights, old):
+        if weights is None or not (term.same_argument(old.term) and np.array_equal(weights, old.weights)):
             known[number] = Known(term, weights, None)
         elif old.substitute or _COLUMNS_PER_SOLVE * solves_ahead >= problem.size:
             terms[number] = old.substitute or _triangular(term, weights) or term
@@ -72,11 +73,6 @@ def _weights(function: Smooth) -> PerEntry | None:
     return collapse(function.hessian(zero).diagonal())
 
 
-def _same(term: Term[Smooth], weights: PerEntry, old: Known) -> bool:
-    same_data = term.operator is old.term.operator and np.array_equal(term.offset, old.term.offset)
-    return same_data and np.array_equal(weights, old.weights)
-
-
 def _triangular(term: Term[Smooth], weights: PerEntry) -> Term[Smooth] | None:
     """None where the columns are nearly dependent or the fit is nearly perfect."""
     A, b = dense(term.operator.matrix()), per_entry(term.offset, term.function.size)
@@ -88,16 +84,8 @@ def _triangular(term: Term[Smooth], weights: PerEntry) -> Term[Smooth] | None:
         factor = Cholesky(gram / np.outer(lengths, lengths))
     except np.linalg.LinAlgError:
         return None
-    if not _least_eigenvalue(factor) > _LEAST_EIGENVALUE:
+    if not largest_eigenvalue(factor.solve, len(gram), steps=4) < _LARGEST_INVERSE:
         return None
     R = factor.lower.T * lengths
     function = SumSquares(len(R), weights=weights / 2)
     return Term(function, Matrix(np.asfortranarray(R[:, :-1])), R[:, -1].copy(), term.label)
-
-
-def _least_eigenvalue(factor: Cholesky) -> float:
-    """Roughly, by inverse iteration."""
-    v: Array = probe(len(factor.lower))
-    for _ in range(4):
-        v = factor.solve(v / norm(v))
-    return 1 / norm(v)

@@ -80,10 +80,10 @@ class WorkingSet:
         )
         g, parts = point.problem.g, weighted_parts(G)
         cache = self.workspace.get("gram")
-        # With the Gram matrix of an earlier solve, the exact solution costs less than one more round.
-        resumed = cache is not None and cache.serves(parts) and cache.known.size > 0
         if cache is None or not cache.serves(parts):
             cache = self.workspace["gram"] = GramCache(parts)
+        # With the Gram matrix of an earlier solve, the exact solution costs less than one more round.
+        resumed = cache.known.size > 0
         y, gradient = point.x, point.gradient
         residual = subproblem.residual(y, gradient)
         # Going beyond the target costs less than another outer step, with its passes over all the data.

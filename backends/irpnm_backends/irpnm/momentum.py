@@ -74,10 +74,12 @@ class Momentum:
         for _ in range(math.ceil(self.max_iterations / _BATCH)):
             for _ in range(min(_BATCH, self.max_iterations)):
                 fista.step(times)
-            candidate, idle = _judged(subproblem, fista), idle + 1
-            assert candidate.residual is not None
-            if candidate.residual < least and subproblem.descends(fista.y, fista.gradient):
-                best, least, idle = candidate, candidate.residual, 0
+            y, gradient = fista.y, fista.gradient
+            subgradient = subproblem.subgradient(y, gradient)
+            residual = subproblem.measure(y, gradient, subgradient)
+            idle += 1
+            if residual < least and subproblem.descends(y, gradient):
+                best, least, idle = Candidate(y, gradient, subgradient, residual), residual, 0
             if least <= subproblem.target or self.products >= limit or idle == _PATIENCE:
                 break
         return best
@@ -102,9 +104,3 @@ def _stiffened(subproblem: Subproblem) -> Curvature:
         for A, D in G.parts
     ]
     return Curvature(parts, G.shift)
-
-
-def _judged(subproblem: Subproblem, fista: Fista) -> Candidate:
-    y, gradient = fista.y, fista.gradient
-    subgradient = subproblem.subgradient(y, gradient)
-    return Candidate(y, gradient, subgradient, subproblem.measure(y, gradient, subgradient))

@@ -79,8 +79,8 @@ def _squared_norm(operator: Operator) -> float:
     return largest_eigenvalue(lambda v: operator.adjoint(operator.apply(v)), operator.shape[1])
 
 
-def largest_eigenvalue(product: Callable[[Array], Array], size: int) -> float:
+def largest_eigenvalue(product: Callable[[Array], Array], size: int, steps: int = 25) -> float:
     v = probe(size)
-    for _ in range(25):
+    for _ in range(steps):
         v = product(v / (norm(v) or 1.0))
     return 1.1 * norm(v)  # the power method approaches from below

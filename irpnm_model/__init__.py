@@ -1,7 +1,8 @@
 """A modelling language for nonconvex, nonsmooth optimisation, solved by a proximal Newton method."""
 
 from irpnm_atoms.errors import AssumptionError, ModelError
-from irpnm_backends.options import FISTA, GIPN, IRPNM, ZeroFPR
+from irpnm_backends.form.options import FISTA, GIPN, IRPNM, ZeroFPR
+from irpnm_model.catalogue.maps import convolution, dct, gaussian_blur, graph_difference, wavelet
 from irpnm_model.catalogue.nonsmooth import (
     group_norm,
     hinge,
@@ -44,11 +45,10 @@ from irpnm_model.language.expression import Expression
 from irpnm_model.language.leaves import Parameter, Variable
 from irpnm_model.language.linear_map import LinearMap, linear_map
 from irpnm_model.language.shaping import cumsum, diff, hstack, mean, multiply, sum, trace, vstack
-from irpnm_model.maps import convolution, dct, gaussian_blur, graph_difference, wavelet
-from irpnm_model.path import Path
 from irpnm_model.plots import plot_atom, plot_graph
 from irpnm_model.problem import Problem, maximize, minimize
-from irpnm_model.result import ConvergenceWarning, Result
+from irpnm_model.solving.result import ConvergenceWarning, Result
+from irpnm_model.studies.path import Path
 
 __all__ = [
     "FISTA",

@@ -5,27 +5,22 @@ from __future__ import annotations
 import sys
 import threading
 import warnings
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from irpnm_atoms.errors import ModelError
-from irpnm_backends.canonical import Canonical
-from irpnm_model import solving
-from irpnm_model.compiler.blocks import independent_blocks, whole
-from irpnm_model.compiler.compilation import Compilation, Compiled
-from irpnm_model.compiler.lowering import Layout, parameter_values
-from irpnm_model.compiler.model import Model, find_leaves
+from irpnm_model.compiler.program import Program
 from irpnm_model.compiler.routines import Routines
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import as_expression
 from irpnm_model.language.leaves import Parameter, Variable
 from irpnm_model.language.node import render
-from irpnm_model.options import Options, as_backend
-from irpnm_model.result import ConvergenceWarning, Result
+from irpnm_model.solving.options import Options, as_backend
+from irpnm_model.solving.result import ConvergenceWarning, Result
+from irpnm_model.solving.solve import WarmStart, solve
+from irpnm_model.studies.path import Path, solve_path
 
 if TYPE_CHECKING:
-    from irpnm_model.path import Path
     from irpnm_model.reports.check import Check
     from irpnm_model.reports.explain import Explanation
 
@@ -36,83 +31,34 @@ class Problem:
     def __init__(
         self, objective: Any, constraints: Iterable[Constraint] = (), *, maximize: bool = False
     ) -> None:
-        self._objective = as_expression(objective, "The objective")
-        self._constraints = _as_constraints(constraints)
-        self._sign = -1.0 if maximize else 1.0
-        self._warm: solving.WarmStart | None = None
+        self._program = Program(
+            as_expression(objective, "The objective"), _as_constraints(constraints), -1.0 if maximize else 1.0
+        )
+        self._warm: WarmStart | None = None
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("_objective", "_constraints", "_sign", "_warm")}
+        return {name: vars(self)[name] for name in ("_program", "_warm")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())
 
     @property
     def objective(self) -> Any:
-        return self._objective
+        return self._program.objective
 
     @property
     def constraints(self) -> tuple[Constraint, ...]:
-        return self._constraints
+        return self._program.constraints
 
     @property
     def variables(self) -> list[Variable]:
         """In the order of their creation."""
-        return list(self._leaves[0])
+        return list(self._program.variables)
 
     @property
     def parameters(self) -> list[Parameter]:
-        return list(self._leaves[1])
-
-    @cached_property
-    def _leaves(self) -> tuple[list[Variable], list[Parameter]]:
-        return find_leaves(self._objective, self._constraints)
-
-    @cached_property
-    def _model(self) -> Model:
-        return Model(
-            self._objective if self._sign > 0 else -self._objective, self._constraints, self._leaves[0]
-        )
-
-    @cached_property
-    def _whole(self) -> Compilation:
-        return whole(self._model)
-
-    @cached_property
-    def _blocks(self) -> list[Compilation]:
-        return independent_blocks(self._model) or [self._whole]
-
-    @cached_property
-    def _layout(self) -> Layout:
-        return Layout(self._leaves[0])
-
-    def _compiled(self, textbook: bool, overrides: Mapping[Parameter, Any] | None = None) -> Compiled:
-        return self._whole.bind(parameter_values(self._leaves[1], overrides or {}), textbook)
-
-    def _bound_blocks(self, textbook: bool) -> list[Compiled]:
-        values = parameter_values(self._leaves[1], {})
-        return [block.bind(values, textbook) for block in self._blocks]
-
-    def _canonical(self, overrides: Mapping[Parameter, Any] | None = None) -> Canonical:
-        return self._compiled(False, overrides).canonical
-
-    def _run(
-        self, overrides: Mapping[Parameter, Any], warm: solving.WarmStart | None, options: Options
-    ) -> solving.Solved:
-        # A callback sees the whole model's iterates, so the blocks are then solved together.
-        blocks = self._blocks if options.callback is None else [self._whole]
-        values = parameter_values(self._leaves[1], overrides)
-        return solving.solve(
-            blocks, self._layout, values, options, warm if options.warm_start else None, self._sign
-        )
-
-    def _solve_at(
-        self, overrides: Mapping[Parameter, Any], state: solving.WarmStart | None = None, **options: Any
-    ) -> tuple[Result, solving.WarmStart | None]:
-        """A solve that changes no variable, parameter or constraint, and does not warn."""
-        solved = self._run(overrides, state, Options.parse(options))
-        return solved.result, solved.warm_start
+        return list(self._program.parameters)
 
     def solve(self, **options: Any) -> Result:
         """Solve, and set the variables' `value` and the constraints' `dual_value`.
@@ -134,12 +80,12 @@ class Problem:
         parsed = Options.parse(options)
         with self._lock:  # a workspace serves one solve at a time
             warm = self._warm
-            self._warm = warm and solving.WarmStart(warm.x)
-        result, duals, reached = self._run({}, warm, parsed)
+            self._warm = warm and WarmStart(warm.x)
+        result, duals, reached = solve(self._program, {}, warm, parsed)
         self._warm = reached and reached.for_later()
-        for variable in self._leaves[0]:
+        for variable in self._program.variables:
             variable._set(_value=result[variable])
-        for constraint, dual in [*((constraint, None) for constraint in self._constraints), *duals]:
+        for constraint, dual in [*((constraint, None) for constraint in self.constraints), *duals]:
             constraint._set(_dual=dual)
         if not result.success:
             warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=_user_frame())
@@ -147,46 +93,44 @@ class Problem:
 
     def path(self, parameter: Parameter, values: Any = None, executor: Any = None, **options: Any) -> Path:
         """Warm-started solves over a parameter's values, by default down from where the solution is zero."""
-        from irpnm_model.path import solve_path
-
-        return solve_path(self, parameter, values, executor, options)
+        return solve_path(self._program, parameter, values, executor, options)
 
     def compile(self) -> Routines:
         """The derived value, gradient, Hessian, prox and conjugate, as functions of flat vectors."""
-        return Routines(self._compiled(textbook=True).canonical)
+        return Routines(self._program.compiled(textbook=True).canonical)
 
     def is_convex(self) -> bool:
         """Whether every term is known to be convex, so that a solution is a global one."""
         from irpnm_model.reports.check import is_convex
 
-        return is_convex(self)
+        return is_convex(self._program)
 
     def check(self) -> Check:
         """Assumption 1, clause by clause. It does not raise."""
         from irpnm_model.reports.check import check
 
-        return check(self)
+        return check(self._program)
 
     def explain(self, backend: Any = "irpnm") -> Explanation:
         """The canonical form, the rules applied, the derived routines and the solver's plan."""
         from irpnm_model.reports.explain import explain
 
-        return explain(self, as_backend(backend))
+        return explain(self._program, as_backend(backend))
 
     def __repr__(self) -> str:
-        lines = [f"{self._verb}  {self._objective}"]
-        lines += [f"{'subject to' if i == 0 else '':10}  {c}" for i, c in enumerate(self._constraints[:50])]
-        return "\n".join(lines + [f"{'':10}  …"] * (len(self._constraints) > 50))
+        lines = [f"{self._verb}  {self.objective}"]
+        lines += [f"{'subject to' if i == 0 else '':10}  {c}" for i, c in enumerate(self.constraints[:50])]
+        return "\n".join(lines + [f"{'':10}  …"] * (len(self.constraints) > 50))
 
     @property
     def _verb(self) -> str:
-        return "minimize  " if self._sign > 0 else "maximize  "
+        return "minimize  " if self._program.sign > 0 else "maximize  "
 
     def _repr_latex_(self) -> str:
-        lines = [rf"\text{{{self._verb.strip()}}} & {render([self._objective], latex=True)}"]
-        for i, constraint in enumerate(self._constraints[:50]):
+        lines = [rf"\text{{{self._verb.strip()}}} & {render([self.objective], latex=True)}"]
+        for i, constraint in enumerate(self.constraints[:50]):
             lines.append((r"\text{subject to}" if i == 0 else "") + f" & {render([constraint], latex=True)}")
-        lines += [r"& \dots"] * (len(self._constraints) > 50)
+        lines += [r"& \dots"] * (len(self.constraints) > 50)
         return r"$$\begin{array}{ll} " + r" \\ ".join(lines) + r" \end{array}$$"
 
 

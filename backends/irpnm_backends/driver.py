@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irpnm_atoms.arrays import Array
-from irpnm_backends import starting
-from irpnm_backends.backend import Backend, Start
-from irpnm_backends.canonical import Canonical, Point
-from irpnm_backends.certificate import STALLED_ALLOWANCE, Certificate, certify
-from irpnm_backends.explicit.condensing import condensed
-from irpnm_backends.guards import verify_user_code
-from irpnm_backends.monitor import Iteration, Monitor, Multipliers, Observer, Status, Stop
-from irpnm_backends.multipliers import kkt
-from irpnm_backends.multipliers.feasibility import require_feasible
-from irpnm_backends.recession import Watch
+from irpnm_backends import plan, starts
+from irpnm_backends.form.canonical import Canonical, Point
+from irpnm_backends.form.monitor import Certificate, Iteration, Monitor, Multipliers, Observer, Status, Stop
+from irpnm_backends.form.options import Backend
+from irpnm_backends.form.request import Start
+from irpnm_backends.linalg.condensing import condensed
+from irpnm_backends.verdict import kkt
+from irpnm_backends.verdict.feasibility import require_feasible
+from irpnm_backends.verdict.guards import verify_user_code
+from irpnm_backends.verdict.recession import Watch
+from irpnm_backends.verdict.stopping import STALLED_ALLOWANCE, certify
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Outcome(NamedTuple):
 
 
 def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
-    backend.plan(problem)  # refuses what the backend cannot solve
+    plan.describe(problem, backend)  # refuses what the backend cannot solve
     watch = Watch(problem)
     limit = backend.default_max_iter if request.max_iter is None else request.max_iter
     monitor = Monitor(request.tol, limit, request.deadline, [*request.observers, watch.observe])
@@ -56,14 +57,15 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
     with np.errstate(all="ignore"):
         problem = condensed(problem, request.previous, request.workspace, request.solves_ahead)
         try:
-            x = starting.inside_domain(problem.resumed(x, request.previous), monitor)
+            x = starts.inside_domain(problem.resumed(x, request.previous), monitor)
             verify_user_code(problem.at(x))
             if request.x is None:
-                x = starting.off_saddle(problem, starting.from_surrogate(problem, x, monitor))
-            backend.run(
+                x = starts.off_saddle(problem, starts.from_surrogate(problem, x, monitor))
+            plan.run(
                 problem,
                 Start(x, _usable(problem, request.multipliers), request.workspace, request.previous),
                 monitor,
+                backend,
             )
             stop = Stop("converged")
         except Stop as raised:
@@ -111,6 +113,8 @@ def _verdict(stop: Stop, point: Point, certificate: Certificate, watch: Watch, m
         if escape is None:
             if passed:
                 return Stop("converged")
+            if stop.status != "max_iter" or monitor.max_iter >= Backend.default_max_iter:
+                require_feasible(point.problem, monitor, plan.run_default)
             return (
                 Stop("stalled", "The residual grew when it was recomputed.")
                 if stop.status == "converged"
@@ -118,5 +122,5 @@ def _verdict(stop: Stop, point: Point, certificate: Certificate, watch: Watch, m
             )
         stop = Stop("unbounded", escape)
     # A direction of descent proves nothing where there is no point to descend from.
-    require_feasible(point.problem, monitor)
+    require_feasible(point.problem, monitor, plan.run_default)
     return stop

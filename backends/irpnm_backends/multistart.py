@@ -10,8 +10,8 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array
 from irpnm_backends import driver
-from irpnm_backends.backend import Backend
-from irpnm_backends.canonical import Canonical
+from irpnm_backends.form.canonical import Canonical
+from irpnm_backends.form.options import Backend
 
 
 class Search:

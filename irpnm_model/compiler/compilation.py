@@ -15,8 +15,8 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import require_memory
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.calculus import AddedQuadratic, Zero
-from irpnm_backends.canonical import Canonical, Point, Term
-from irpnm_backends.monitor import Multipliers
+from irpnm_backends.form.canonical import Canonical, Point, Term
+from irpnm_backends.form.monitor import Multipliers
 from irpnm_model.compiler.duals import piece_multipliers
 from irpnm_model.compiler.lowering import Layout, Lowering, Values
 from irpnm_model.compiler.model import Model, NotConvex, Requirement

@@ -11,7 +11,7 @@ from irpnm_atoms.arrays import Array, Explicit, Shape
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.explicit import Selection
-from irpnm_model.data import as_data
+from irpnm_model.language.data import as_data
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.leaves import Constant, Parameter, Variable
 from irpnm_model.language.node import brief, postorder

@@ -12,7 +12,7 @@ from irpnm_atoms.arrays import PerEntry, collapse, concatenate
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
-from irpnm_backends.canonical import Term
+from irpnm_backends.form.canonical import Term
 from irpnm_model.language.node import Node, brief
 
 _KEPT_APART = 4  # so few like terms cost little, and each may have structure that a stack would hide

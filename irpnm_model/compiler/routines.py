@@ -13,9 +13,9 @@ from irpnm_atoms.errors import ModelError, require_positive
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.smooth.sum_squares import SumSquares
 from irpnm_backends import driver
-from irpnm_backends.canonical import Canonical, Term
-from irpnm_backends.options import IRPNM
-from irpnm_model.data import as_array
+from irpnm_backends.form.canonical import Canonical, Term
+from irpnm_backends.form.options import IRPNM
+from irpnm_model.language.data import as_array
 
 
 class Routines:

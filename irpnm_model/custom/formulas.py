@@ -11,7 +11,7 @@ from typing import Any
 from irpnm_atoms.arrays import Shape
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas, Function
-from irpnm_model.data import as_array
+from irpnm_model.language.data import as_array
 from irpnm_model.language.terms import Atom, atom
 
 Domain = tuple[float | None, float | None]

@@ -15,7 +15,8 @@ from irpnm_model.catalogue import nonsmooth, smooth
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.leaves import Parameter, Variable
 from irpnm_model.problem import Problem
-from irpnm_model.result import Result
+from irpnm_model.solving.result import Result
+from irpnm_model.solving.solve import solve_at
 
 
 def _ridge(w: Expression) -> Expression:
@@ -100,7 +101,9 @@ class LinearModel:
 
     def polished(self, result: Result) -> Result:
         """Two more Newton steps: scikit-learn expects fits to equivalent data to agree to seven digits."""
-        if not (result.success and result.residual > 0) or self.problem._canonical().coupled:
+        if not (result.success and result.residual > 0) or self.problem._program.canonical().coupled:
             return result
-        better, _ = self.problem._solve_at({}, x0=result.flat, tol=1e-3 * result.residual, max_iter=2)
+        better, _ = solve_at(
+            self.problem._program, {}, x0=result.flat, tol=1e-3 * result.residual, max_iter=2
+        )
         return better if better.residual < result.residual else result

@@ -13,11 +13,11 @@ from sklearn.model_selection import check_cv
 
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.errors import ModelError
-from irpnm_model.data import as_array
 from irpnm_model.estimators.base import Data, Sparse
 from irpnm_model.estimators.objective import PENALTIES, LinearModel, Recipe
-from irpnm_model.largest_weight import largest_weight
-from irpnm_model.parallel import run_all
+from irpnm_model.language.data import as_array
+from irpnm_model.solving.parallel import run_all
+from irpnm_model.studies.largest_weight import largest_weight
 
 
 class CrossValidated(Sparse):
@@ -61,11 +61,11 @@ class CrossValidated(Sparse):
     def _largest(self, recipe: Recipe, model: LinearModel, data: Data) -> float:
         """A penalty without a kink never gives zero, so its grid starts well above that of l1."""
         try:
-            return largest_weight(model.problem, model.alpha)[0]
+            return largest_weight(model.problem._program, model.alpha)[0]
         except ModelError:
             lasso = LinearModel(replace(recipe, penalty=PENALTIES["l1"], penalty_params={}), *data)
         try:
-            return 10 * largest_weight(lasso.problem, lasso.alpha)[0]
+            return 10 * largest_weight(lasso.problem._program, lasso.alpha)[0]
         except ModelError:
             return 1.0  # the features explain nothing, at any alpha
 

@@ -3,7 +3,7 @@
 from typing import Any, TypeAlias
 
 from irpnm_atoms.errors import ModelError
-from irpnm_model.data import comes_from
+from irpnm_model.language.data import comes_from
 
 Labels: TypeAlias = tuple[Any, ...]  # a pandas Index or None for each of the last axes; () if none has any
 

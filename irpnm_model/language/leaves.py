@@ -12,7 +12,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, Explicit, Shape
 from irpnm_atoms.errors import ModelError, require, require_nonnegative
-from irpnm_model.data import as_array, as_data
+from irpnm_model.language.data import as_array, as_data
 from irpnm_model.language.expression import SUM, Expression, as_expression, as_value
 from irpnm_model.language.labels import labels_of
 from irpnm_model.language.node import Pieces, plain

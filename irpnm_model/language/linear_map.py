@@ -13,7 +13,7 @@ from irpnm_atoms.errors import ModelError
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.foreign import Foreign
-from irpnm_model.data import as_array, as_data, is_dask
+from irpnm_model.language.data import as_array, as_data, is_dask
 from irpnm_model.language.expression import Expression, as_expression, opaque
 from irpnm_model.language.labels import Labels, along, combine, labels_of, require_same_order
 from irpnm_model.language.leaves import as_shape

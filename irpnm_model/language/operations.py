@@ -13,7 +13,7 @@ from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import AlongAxis
 from irpnm_atoms.maps.explicit import Selection
-from irpnm_model.data import is_dask
+from irpnm_model.language.data import is_dask
 from irpnm_model.language.expression import PRIMARY, PRODUCT, SUM, Expression, as_expression
 from irpnm_model.language.labels import Labels, along, combine, require_same_order
 from irpnm_model.language.node import Pieces, brief, plain

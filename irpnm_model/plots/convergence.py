@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from irpnm_atoms.arrays import Array
+from irpnm_backends.form.monitor import Iteration
 from irpnm_model.plots.figure import new_axes
-
-if TYPE_CHECKING:
-    from irpnm_model.result import Result
 
 _FITTED_POINTS = 5
 
@@ -24,10 +23,10 @@ def observed_order(residuals: Array) -> float | None:
     return float(np.polyfit(logs[:-1], logs[1:], 1)[0]) if logs.size >= 3 else None
 
 
-def plot_convergence(result: Result, ax: Any = None) -> Any:
+def plot_convergence(history: Sequence[Iteration], status: str, ax: Any = None) -> Any:
     """Draw on the axes, or on new ones, and return them."""
     ax = new_axes() if ax is None else ax
-    residuals = np.array([entry.residual for entry in result.history], dtype=float)
+    residuals = np.array([entry.residual for entry in history], dtype=float)
     usable = np.isfinite(residuals) & (residuals > 0)
     order = observed_order(residuals[usable])
     label = "too few steps for an order" if order is None else f"observed order {order:.2f}"
@@ -38,7 +37,7 @@ def plot_convergence(result: Result, ax: Any = None) -> Any:
         ax.set_yscale("log")
     for exact in np.flatnonzero(residuals == 0):  # a logarithmic axis has no place for these
         ax.plot(exact, 0.02, "v", color=line.get_color(), transform=ax.get_xaxis_transform())
-    ax.set(xlabel="iteration", ylabel="KKT residual", title=f"{result.status} after {result.nit} iterations")
+    ax.set(xlabel="iteration", ylabel="KKT residual", title=f"{status} after {len(history) - 1} iterations")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.grid(alpha=0.3)
     ax.legend()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,11 @@ from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.smooth.base import EntrywiseSmooth, Smooth
-from irpnm_backends import recession
-from irpnm_backends.canonical import Canonical, Term
+from irpnm_backends.form.canonical import Canonical, Term
+from irpnm_backends.verdict import recession
 from irpnm_model.compiler.model import NotConvex
+from irpnm_model.compiler.program import Program
 from irpnm_model.reports.document import Document, listed
-
-if TYPE_CHECKING:
-    from irpnm_model.problem import Problem
 
 PROVED, NOT_PROVED, VIOLATED = "proved", "not proved", "violated"
 _CLAUSES = (
@@ -53,16 +51,16 @@ class Check(Document):
         super().__init__([("Assumption 1", [verdict]), *sections, ("Convergence", [theorem])])
 
 
-def is_convex(problem: Problem) -> bool:
+def is_convex(program: Program) -> bool:
     try:
-        return problem._compiled(textbook=False).canonical.convex
+        return program.compiled(textbook=False).canonical.convex
     except AssumptionError:
         return False
 
 
-def check(problem: Problem) -> Check:
+def check(program: Program) -> Check:
     try:
-        compiled = problem._compiled(textbook=True)
+        compiled = program.compiled(textbook=True)
     except ModelError as error:
         return _refused(error)
     canonical = compiled.canonical

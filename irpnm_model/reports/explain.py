@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
-from irpnm_backends.backend import Backend, Plan
+from irpnm_backends.form.options import Backend
+from irpnm_backends.form.request import Plan
+from irpnm_backends.plan import describe
 from irpnm_model.compiler.compilation import Compiled
 from irpnm_model.compiler.pieces import Piece
+from irpnm_model.compiler.program import Program
 from irpnm_model.compiler.prox_rules import Rule
 from irpnm_model.language.node import render
 from irpnm_model.language.terms import Atom
 from irpnm_model.reports.document import Document, Line
-
-if TYPE_CHECKING:
-    from irpnm_model.problem import Problem
 
 _MOST_LISTED = 12
 _DEPARTURES = ("concave part", "loss by its prox", "multipliers")
@@ -61,15 +60,15 @@ class Explanation(Document):
     """Prints as text, and renders as LaTeX in a notebook."""
 
 
-def explain(problem: Problem, backend: Backend) -> Explanation:
-    compiled = problem._compiled(textbook=True)
+def explain(program: Program, backend: Backend) -> Explanation:
+    compiled = program.compiled(textbook=True)
     rules = [_sentence(rule) for rule in compiled.assembly.rules]
     return Explanation(
         [
-            ("Canonical form", _canonical_form(problem, compiled)),
+            ("Canonical form", _canonical_form(program, compiled)),
             ("Rules applied", _shortened(rules or ["none: the objective is affine"])),
             ("Derived routines", _routines(compiled)),
-            ("Plan", _plan(problem, compiled, backend)),
+            ("Plan", _plan(program, compiled, backend)),
         ]
     )
 
@@ -103,11 +102,11 @@ def _describe(operator: Operator) -> str:
     return f"{operator.shape[0]:,} × {operator.shape[1]:,}, {', '.join(traits)}"
 
 
-def _canonical_form(problem: Problem, compiled: Compiled) -> list[Line | str]:
+def _canonical_form(program: Program, compiled: Compiled) -> list[Line | str]:
     canonical, assembly = compiled.canonical, compiled.assembly
-    names = ", ".join(f"{v.name} of shape {v.shape}" for v in problem.variables[:_MOST_LISTED])
+    names = ", ".join(f"{v.name} of shape {v.shape}" for v in program.variables[:_MOST_LISTED])
     lines: list[Line | str] = [_FORM, f"x has {canonical.size:,} entries: {names}"]
-    if problem._sign < 0:
+    if program.sign < 0:
         lines.append("The objective is negated, so that it is minimised.")
     for symbol, letter, pieces in (
         ("ψ", "A", compiled.smooth),
@@ -158,9 +157,9 @@ def _routines(compiled: Compiled) -> list[Line | str]:
     return lines
 
 
-def _plan(problem: Problem, textbook: Compiled, backend: Backend) -> list[Line | str]:
-    blocks = problem._bound_blocks(textbook=not backend.tuned)
-    plans: list[Plan] = [backend.plan(block.canonical) for block in blocks]
+def _plan(program: Program, textbook: Compiled, backend: Backend) -> list[Line | str]:
+    blocks = program.bound_blocks(textbook=not backend.tuned)
+    plans: list[Plan] = [describe(block.canonical, backend) for block in blocks]
     lines: list[Line | str] = []
     if len(blocks) > 1:
         lines.append(f"The model falls into {len(blocks)} independent blocks, which are solved apart.")

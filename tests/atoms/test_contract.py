@@ -22,8 +22,7 @@ from irpnm_atoms.penalties.psd import PSDCone
 from irpnm_atoms.penalties.sublevel import sublevel
 from irpnm_atoms.penalties.symmetry import OnSymmetric
 from irpnm_atoms.smooth.base import Smooth
-from irpnm_model import maps
-from irpnm_model.catalogue import nonsmooth, smooth
+from irpnm_model.catalogue import maps, nonsmooth, smooth
 from irpnm_model.language.leaves import Variable
 
 rng = np.random.default_rng(0)

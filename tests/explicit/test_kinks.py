@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from irpnm_atoms.penalties.norm1 import Norm1
-from irpnm_backends.cholesky import Cholesky
-from irpnm_backends.explicit import kinks
+from irpnm_backends.inner.working_set import kinks
+from irpnm_backends.linalg.cholesky import Cholesky
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from sklearn.linear_model import Lasso
 
 import irpnm_model as im
-from irpnm_backends.cholesky import Cholesky
+from irpnm_backends.linalg.cholesky import Cholesky
 
 R = np.random.default_rng(0)
 A = R.normal(size=(150, 600)) * (R.random((150, 600)) < 0.7)

@@ -10,7 +10,7 @@ import scipy.fft
 import scipy.ndimage
 
 from irpnm_atoms.errors import ModelError
-from irpnm_model.maps import convolution, dct, gaussian_blur, graph_difference, wavelet
+from irpnm_model.catalogue.maps import convolution, dct, gaussian_blur, graph_difference, wavelet
 
 
 def random(shape, seed=0):

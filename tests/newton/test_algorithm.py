@@ -7,7 +7,8 @@ from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator
 
 import irpnm_model as im
-from irpnm_backends.irpnm import douglas_rachford, snalm, switching
+from irpnm_backends.inner import snalm, switching
+from irpnm_backends.inner.douglas_rachford import window as douglas_rachford
 
 OPTIONS = {
     "published": im.IRPNM.published(),

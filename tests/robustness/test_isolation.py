@@ -51,7 +51,7 @@ def test_terms_added_in_a_loop_are_merged(rng):
     for i in range(count):
         objective += im.sum_squares(x[i] - target[i]) + im.norm1(x[i]) + 0.2 * x[i]
     problem = pickle.loads(pickle.dumps(im.Problem(objective, [x[i] <= 1 for i in range(count)])))
-    assert len(problem._canonical().terms) == 3 and len(str(problem)) < 10_000
+    assert len(problem._program.canonical().terms) == 3 and len(str(problem)) < 10_000
     shifted = target - 0.1
     np.testing.assert_allclose(problem.solve().x, np.minimum(shifted - shifted.clip(-0.5, 0.5), 1), atol=1e-8)
 

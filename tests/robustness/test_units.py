@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import irpnm_model as im
+from irpnm_model.solving.solve import solve_at
 
 seeds = st.integers(0, 10**6)
 LOSSES = {
@@ -94,7 +95,7 @@ def test_scaling_a_constrained_model(seed, power):
 def test_success_agrees_with_an_independent_residual(seed, power, max_iter):
     (A, b), x = data(seed), im.Variable(10)
     problem = im.Problem(im.studentt(A @ x - b) + im.norm1(x))
-    result, _ = problem._solve_at({}, tol=10.0**power, max_iter=max_iter, x0=np.zeros(10))
+    result, _ = solve_at(problem._program, {}, tol=10.0**power, max_iter=max_iter, x0=np.zeros(10))
     u = A @ result.x - b
     gradient = A.T @ (2 * u / (1 + u**2))
     residual = np.linalg.norm(gradient + (result.x - gradient).clip(-1, 1))

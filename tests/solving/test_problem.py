@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import irpnm_model as im
-from irpnm_model import progress
 from irpnm_model.compiler import prox_rules
+from irpnm_model.solving import progress
 
 
 def robust_lasso(regression, weight=1.0):
@@ -76,9 +76,9 @@ def test_a_parameter_may_be_an_infinite_bound_only():
 def test_a_new_weight_keeps_the_lowered_maps(regression, monkeypatch):
     lam = im.Parameter(value=1.0)
     _, problem = robust_lasso(regression, lam)
-    before = problem._canonical()
+    before = problem._program.canonical()
     lam.value = 2.0
-    assert problem._canonical().smooth[0].operator is before.smooth[0].operator
+    assert problem._program.canonical().smooth[0].operator is before.smooth[0].operator
     monkeypatch.delattr(prox_rules, "Assembly")  # nothing is bound again until a value changes
     assert problem.solve().success
 

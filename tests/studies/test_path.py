@@ -8,7 +8,7 @@ from sklearn.linear_model import lasso_path
 
 import irpnm_model as im
 from irpnm_atoms.maps.explicit import Matrix
-from irpnm_model.parallel import run_all
+from irpnm_model.solving.parallel import run_all
 
 
 def lasso(regression):

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from irpnm_backends.canonical import Point
-from irpnm_backends.certificate import certify, units
-from irpnm_backends.irpnm.subproblem import rounding_slack
-from irpnm_backends.monitor import Monitor, Stop
-from irpnm_backends.stall import StallWatch
+from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.line import rounding_slack
+from irpnm_backends.form.monitor import Monitor, Stop
+from irpnm_backends.form.scales import units
+from irpnm_backends.verdict.stall import StallWatch
+from irpnm_backends.verdict.stopping import certify
 
 
 class Recorder:

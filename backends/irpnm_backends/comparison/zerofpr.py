@@ -7,11 +7,10 @@ import math
 from collections import deque
 
 from irpnm_atoms.arrays import Array, norm
-from irpnm_backends.canonical import Point
 from irpnm_backends.comparison.steps import Recorder, backtrack, first_step, gradient_step
-from irpnm_backends.irpnm.line_search import between
-from irpnm_backends.irpnm.subproblem import rounding_slack
-from irpnm_backends.monitor import Monitor
+from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.line import between, rounding_slack
+from irpnm_backends.form.monitor import Monitor
 
 _MARGIN = 0.95  # γ = 0.95/L
 _HALVINGS = 10

@@ -1,0 +1,107 @@
+"""What every backend reports to: the history, the limits and the best point so far."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from irpnm_atoms.arrays import Array
+from irpnm_backends.form.canonical import Point
+
+Status: TypeAlias = Literal[
+    "converged", "max_iter", "time_limit", "stalled", "interrupted", "unbounded", "infeasible"
+]
+Multipliers: TypeAlias = tuple[Array, ...]  # yᵢ ∈ ∂hᵢ(Wᵢx − cᵢ), one for each coupled term
+
+
+class Stop(Exception):
+    """Ends a solve from any depth. The driver then returns the best point."""
+
+    def __init__(self, status: Status, detail: str = "") -> None:
+        super().__init__(status, detail)
+        self.status, self.detail = status, detail
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One point of a solve; number 0 is the start. `details` describes the step that led to it."""
+
+    iteration: int
+    fun: float
+    residual: float
+    time: float
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.details[name] if name in self.details else vars(self)[name]
+
+
+class Certificate(NamedTuple):
+    """`residual` is the KKT residual in the user's units. `excess` is the measure that the stopping test
+    uses divided by its tolerance, so a point passes when it is at most 1."""
+
+    residual: float
+    excess: float
+
+    @property
+    def passed(self) -> bool:
+        return self.excess <= 1
+
+
+class Visit(NamedTuple):
+    point: Point
+    multipliers: Multipliers
+    certificate: Certificate
+
+
+Observer: TypeAlias = Callable[[Iteration, Visit], None]
+
+
+class Monitor:
+    """A backend calls `record` at its start and after each step, and `tick` inside long loops."""
+
+    def __init__(
+        self,
+        tol: float | None = None,
+        max_iter: int = 1000,
+        deadline: float = math.inf,
+        observers: Sequence[Observer] = (),
+    ) -> None:
+        self.tol, self.max_iter, self.deadline, self.observers = tol, max_iter, deadline, observers
+        self.history: list[Iteration] = []
+        self.best: Visit | None = None
+        self._started = time.perf_counter()
+
+    def tick(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise Stop("time_limit")
+
+    def record(
+        self, point: Point, certificate: Certificate, multipliers: Multipliers = (), **details: Any
+    ) -> bool:
+        """Keep this point, whose arrays must not change afterwards. True if it passes the stopping test."""
+        visit = Visit(point, multipliers, certificate)
+        elapsed = time.perf_counter() - self._started
+        entry = Iteration(len(self.history), point.fun, certificate.residual, elapsed, details)
+        self.history.append(entry)
+        if self.best is None or certificate.passed or _better(visit, self.best):
+            self.best = visit
+        for observe in self.observers:
+            observe(entry, visit)
+        if certificate.passed:
+            return True
+        if entry.iteration >= self.max_iter:
+            raise Stop("max_iter")
+        self.tick()
+        return False
+
+
+def _better(new: Visit, old: Visit) -> bool:
+    # With coupled terms a low objective may only mean that constraints are violated.
+    tied = abs(new.point.fun - old.point.fun) <= 1e-13 * abs(old.point.fun)
+    if new.point.problem.coupled or tied:
+        return new.certificate.excess <= old.certificate.excess
+    return new.point.fun < old.point.fun

@@ -1,0 +1,31 @@
+"""What passes between the driver and a solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from irpnm_atoms.arrays import Array
+from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.monitor import Multipliers
+
+
+class Plan(NamedTuple):
+    """How a model will be solved, and why, in sentences for the user."""
+
+    name: str
+    reasons: tuple[str, ...]
+
+
+@dataclass
+class Start:
+    """Where a solve begins: x lies in the domains of g and of every ψⱼ.
+
+    `workspace` lives on between warm-started solves of one problem, for working sets, step sizes and
+    factorisations. Parameters may have changed since: an operator is unchanged only if it is the same object.
+    """
+
+    x: Array
+    multipliers: Multipliers | None = None
+    workspace: dict[str, Any] = field(default_factory=dict)
+    previous: Point | None = None  # where the last solve ended, if the data cannot have changed since

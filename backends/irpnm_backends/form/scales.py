@@ -1,0 +1,225 @@
+"""The natural units of a model with coupled terms. They depend on the point alone, never on the start."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import EPS, Array, PerEntry, collapse, is_scalar, norm, per_entry, probe
+from irpnm_atoms.maps.base import Operator
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_backends.form.canonical import Canonical, Point, Term
+
+_ROUNDING = 16 * EPS
+
+
+class Units(NamedTuple):
+    """The scales of a model near a point.
+
+    `metric` is a positive diagonal matrix M of the size of the Hessian's diagonal, and 1/M is a valid step
+    for the prox of g. `force` is the size, in the norm of M⁻¹, of the gradients that cancel at a solution,
+    and `noise` the size of their rounding errors.
+    """
+
+    metric: PerEntry
+    force: float
+    noise: float
+
+
+def units(point: Point) -> Units:
+    return _scales(point)[0]
+
+
+def smooth_scales(point: Point) -> tuple[Array, float, float]:
+    """The typical diagonal of ∇²f, and the squared sizes of the slopes and of the data of ψ."""
+    problem = point.problem
+    diagonal = np.zeros(problem.size)
+    force = magnitude = 0.0
+    for term, u, slope, hessian in zip(
+        problem.smooth, point.arguments, point.slopes, point.hessians, strict=True
+    ):
+        function = term.function
+        curvature = function.typical_curvature(u)
+        if (
+            function.convex and not function.quadratic
+        ):  # an exponential is steeper far out than anywhere typical
+            curvature = np.maximum(curvature, hessian.diagonal())
+        shared = curvature
+        if not isinstance(term.operator, Selection):
+            # One number, so that the cached column norms serve. At a barrier, a mean is one entry's.
+            average = np.mean if function.full_domain else np.median
+            shared = float(curvature if is_scalar(curvature) else average(curvature))
+        diagonal += term.operator.gram_diagonal(shared)
+        stiffest = np.maximum(curvature, shared)
+        force += float(slope @ (slope / np.where(stiffest > 0, stiffest, np.inf)))
+        magnitude += float(per_entry(shared * term.offset**2, u.size).sum())
+    return diagonal, force, magnitude
+
+
+def _scales(point: Point) -> tuple[Units, Array]:
+    """The units, and the Hessian's diagonal before it was averaged over the groups of g."""
+    problem = point.problem
+    diagonal, force, magnitude = smooth_scales(point)
+    flat = diagonal <= 0
+    if flat.all() or (problem.linear is not None and problem.linear[flat].any()):
+        diagonal[flat] = _curvature_of_slopes(point, flat)
+    metric = valid_metric(diagonal, problem.g)
+    if problem.linear is not None:
+        force += float(problem.linear @ (problem.linear / metric))
+    magnitude += float(point.x @ (metric * point.x))
+    return Units(metric, force**0.5, _ROUNDING * (magnitude + force) ** 0.5), diagonal
+
+
+def _curvature_of_slopes(point: Point, flat: Array) -> float:
+    """For entries without curvature: the value at stake over the square of their length."""
+    problem = point.problem
+    slope = 0.0 if problem.linear is None else norm(problem.linear[flat])
+    length = norm(point.x[flat]) or _reach(point, flat, 1 / (slope or 1.0))
+    return (slope + abs(point.g) / length) / length
+
+
+def _reach(point: Point, entries: Array, step: float) -> float:
+    """How far ever longer proximal gradient steps take these entries from zero; 1 if there is no end."""
+    previous = 0.0
+    for longer in step * np.logspace(0, 40, 11):
+        reached = norm(point.problem.g.prox(point.x - longer * point.gradient, longer)[entries])
+        if 0 < reached <= 2 * previous:
+            return reached
+        previous = reached
+    return 1.0
+
+
+def valid_metric(diagonal: Array, g: Penalty) -> PerEntry:
+    """The diagonal made positive, and constant wherever the prox of g takes one step only."""
+    known = diagonal > 0
+    if not known.all():
+        diagonal = np.where(known, diagonal, np.exp(np.log(diagonal[known]).mean()) if known.any() else 1.0)
+    metric = collapse(diagonal)
+    if is_scalar(metric) or g.separable:
+        return metric
+    labels = g.groups()
+    if labels is None:
+        return float(metric.mean())
+    return (np.bincount(labels, metric) / np.maximum(np.bincount(labels), 1))[labels]
+
+
+def scaled_residual(point: Point, metric: PerEntry) -> float:
+    """‖x − prox(x − M⁻¹∇f)‖ in the norm of M, with the prox in that norm too."""
+    step = 1 / metric
+    return norm(np.sqrt(metric) * (point.x - point.problem.g.prox(point.x - step * point.gradient, step)))
+
+
+class Scales(NamedTuple):
+    """`diagonal` is a curvature for each unknown, and `penalties` one for each row of each coupled term.
+
+    `energy` is the size of the parts of the objective, and `magnitude` that of x and of the data, in the
+    norm of `diagonal`.
+    """
+
+    diagonal: Array
+    penalties: list[PerEntry]
+    energy: float
+    magnitude: float
+
+
+def squared_rows(operator: Operator, weights: Array) -> PerEntry:
+    """The diagonal of W·diag(weights)·Wᵀ; its mean for a matrix-free map."""
+    if isinstance(operator, Selection):
+        return operator.scale * operator.apply(weights)
+    if operator.explicit and not operator.remote:
+        matrix = operator.matrix()
+        if isinstance(matrix, np.ndarray):
+            return np.einsum("ij,ij,j->i", matrix, matrix, weights)
+        return matrix.power(2) @ weights
+    return float(operator.gram_diagonal(1.0) @ weights) / operator.shape[0]
+
+
+class Scaler:
+    """Keeps what is the same at every point."""
+
+    def __init__(self, problem: Canonical) -> None:
+        self.problem = problem
+        penalties = problem.g_terms + problem.coupled
+        self._graded = [(t, t.operator.gram_diagonal(1.0)) for t in penalties if not t.function.indicator]
+        sets = [term for term in problem.coupled if term.function.indicator]
+        self._sets = [(term.operator.gram_diagonal(1.0), _distance_from_origin(term)) for term in sets]
+        self._directions = [np.sign(probe(term.function.size)) for term, _ in self._graded]
+        self._data_lengths = []
+        for term, columns in self._graded:
+            kinks = term.function.piecewise_linear()
+            data = norm(per_entry(term.offset + (kinks[0] if kinks else 0.0), term.function.size))
+            self._data_lengths += [_spread(data**2, columns)] if data else []
+
+    def __call__(self, point: Point) -> Scales:
+        problem, x = self.problem, point.x
+        diagonal, energy, data = smooth_scales(point)
+        # Squared lengths: those of x, and those that would move the losses by their own size.
+        natural = _agreed([*self._data_lengths, _spread(energy + 1e-6 * data, diagonal)])
+        lengths = self._completed(x * x + natural, natural > 0)
+        for (term, columns), direction in zip(self._graded, self._directions, strict=True):
+            reach = (float(columns @ lengths) / direction.size) ** 0.5
+            if reach > 0:
+                diagonal = diagonal + columns * _secant(term.function, reach * direction)
+        if problem.linear is not None:
+            energy += float(np.abs(problem.linear) @ np.abs(x))
+            slope = float(np.abs(problem.linear) @ np.sqrt(lengths))
+            diagonal = diagonal + slope / problem.size / lengths * (diagonal * lengths * problem.size < slope)
+        diagonal = self._through_constraints(diagonal, lengths)
+        if problem.linear is not None:
+            energy = max(energy, float(problem.linear @ (problem.linear / diagonal)) / problem.size)
+        penalties = [self._row_penalty(term, diagonal) for term in problem.coupled]
+        energy += abs(point.g) + abs(point.fun - point.f - point.g)
+        for term, sigma in zip(problem.coupled, penalties, strict=True):
+            data += float(np.sum(per_entry(sigma * term.offset**2, term.function.size)))
+        return Scales(diagonal, penalties, energy, (float(x @ (diagonal * x)) + data) ** 0.5)
+
+    def _completed(self, lengths: Array, anchored: Array) -> Array:
+        """Lengths that are neither zero nor tiny, taken from the constraints where the rest is silent."""
+        if anchored.all():
+            return lengths
+        spreads = [
+            _spread(float(columns @ lengths) + distance**2, columns) for columns, distance in self._sets
+        ]
+        floor = _agreed([np.zeros(lengths.size), *spreads])
+        typical = float(np.mean(np.maximum(lengths, floor))) or 1.0
+        return np.where(anchored, lengths, np.maximum(lengths, np.where(floor > 0, floor, typical)))
+
+    def _through_constraints(self, diagonal: Array, lengths: Array) -> Array:
+        """An unknown that the objective leaves out is as stiff as the others are at their lengths."""
+        known = diagonal > 0
+        if known.all():
+            return diagonal
+        return np.where(
+            known, diagonal, (np.mean((diagonal * lengths)[known]) if known.any() else 1.0) / lengths
+        )
+
+    @staticmethod
+    def _row_penalty(term: Term[Penalty], diagonal: Array) -> PerEntry:
+        """σ that gives W·diagonal⁻¹·Wᵀ·σ a unit diagonal, as far as the prox allows one step per row."""
+        rows = per_entry(squared_rows(term.operator, 1 / diagonal), term.function.size)
+        return 1 / valid_metric(rows, term.function)
+
+
+def _spread(total: float, columns: Array) -> Array:
+    """Squared lengths at which each column would contribute an equal share of `total`."""
+    used = columns > 1e-27 * columns.max()  # the rest is the rounding dust of a transform
+    return np.divide(total, np.count_nonzero(used) * columns, out=np.zeros(columns.size), where=used)
+
+
+def _agreed(lengths: list[Array]) -> Array:
+    """The longest that any term suggests, but not far beyond the shortest: weak columns mislead."""
+    stacked = np.array(lengths)
+    return np.minimum(stacked.max(axis=0), 1e4 * np.where(stacked > 0, stacked, np.inf).min(axis=0))
+
+
+def _distance_from_origin(term: Term[Penalty]) -> float:
+    origin = -np.array(per_entry(term.offset, term.function.size))
+    return norm(term.function.project(origin) - origin)
+
+
+def _secant(penalty: Penalty, z: Array) -> float:
+    """The curvature of the parabola through the penalty's values at ±z and 0, or at ±z alone."""
+    values = [penalty.value(penalty.project(side * z)) for side in (1.0, -1.0, 0.0)]
+    return max(values[0] + values[1] - 2 * values[2], 0.5 * abs(values[0] + values[1])) / float(z @ z)

@@ -1,0 +1,1 @@
+"""The solvers of the convex subproblem, behind the interface in `subproblem`."""

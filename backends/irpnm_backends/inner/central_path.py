@@ -1,0 +1,209 @@
+"""Newton steps along the central path, for a convex quadratic with piecewise linear terms and bounds.
+
+Such models have a kink in every row, and a semismooth method crosses only a few of them with each step.
+Each term is a sum of max{y·(z − kink) : low ≤ y ≤ high}, so the KKT conditions are
+z − kink = above − below, above·(high − y) = 0 and below·(y − low) = 0. They are solved by Mehrotra's
+predictor-corrector scheme.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, per_entry
+from irpnm_atoms.maps import algebra
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.symmetric import Diagonal
+from irpnm_backends.form.canonical import Canonical, Point, Term
+from irpnm_backends.form.scales import squared_rows, valid_metric
+from irpnm_backends.inner.multipliers.method import Iterate
+from irpnm_backends.linalg.curvature import Curvature, exact_curvature
+from irpnm_backends.linalg.systems import NewtonSystem, readable
+from irpnm_backends.verdict.kkt import Judge
+
+_MOST_STEPS = 80
+_STIFFEST = 1e14
+_EQUALITY = 1e9
+
+
+def polyhedral_terms(problem: Canonical) -> list[Term[Penalty]] | None:
+    """The coupled terms and then those of g, if the model suits this method."""
+    if not (problem.convex and problem.quadratic):
+        return None
+    terms = list(problem.coupled)
+    for term in problem.g_terms:
+        if (unfolded := term.function.unfold()) is not None:
+            h, outer = unfolded
+            offset = outer.apply(term.offset + np.zeros(outer.shape[1]))
+            term = Term(h, algebra.compose(outer, term.operator), offset, term.label)
+        terms.append(term)
+    suits = all(t.function.bounds() is not None or t.function.piecewise_linear() is not None for t in terms)
+    return terms if suits and all(readable(t.operator) for t in (*terms, *problem.smooth)) else None
+
+
+class _Kinks:
+    """One entry for each kink or finite bound: its row among all terms' rows, and its slopes."""
+
+    def __init__(self, terms: Sequence[Term[Penalty]]) -> None:
+        self.terms, self.ends = terms, np.cumsum([term.function.size for term in terms])
+        found = []
+        for term, end in zip(terms, self.ends, strict=True):
+            size, bounds = term.function.size, term.function.bounds()
+            if bounds is None:
+                kink, low, high = term.function.piecewise_linear()  # type: ignore[misc]
+                sides = [(True, kink, low, high)]
+            else:
+                equal = bounds[0] == bounds[1]
+                sides = [
+                    (np.isfinite(bounds[1]), bounds[1], np.where(equal, -np.inf, 0.0), np.inf),
+                    (np.isfinite(bounds[0]) & ~np.asarray(equal), bounds[0], -np.inf, 0.0),
+                ]
+            for present, kink, low, high in sides:
+                rows = np.flatnonzero(per_entry(present & (low < high), size))
+                found.append(
+                    [end - size + rows, *(per_entry(v, size)[rows] for v in (kink + term.offset, low, high))]
+                )
+        self.rows, self.kink, self.low, self.high = map(np.concatenate, zip(*found, strict=True))
+
+    def images(self, x: Array) -> Array:
+        return np.concatenate([term.operator.apply(x) for term in self.terms])[self.rows]
+
+    def by_term(self, values: Array) -> list[Array]:
+        return np.split(
+            np.bincount(self.rows, values, self.ends[-1]).astype(float, copy=False), self.ends[:-1]
+        )
+
+    def pulls(self, values: Array) -> list[Array]:
+        return [
+            term.operator.adjoint(part) for term, part in zip(self.terms, self.by_term(values), strict=True)
+        ]
+
+
+class _Step(NamedTuple):
+    x: Array
+    y: Array
+    gaps: Array
+
+
+class CentralPath:
+    """`gaps` holds the parts above and below, and `rooms` the distances of y from its finite limits."""
+
+    def __init__(self, point: Point, terms: Sequence[Term[Penalty]], judge: Judge) -> None:
+        self.problem, self.judge, self.kinks = point.problem, judge, _Kinks(terms)
+        kinks, self.metric = self.kinks, judge.scales.diagonal
+        self.hessian = exact_curvature(point)
+        upper, lower = np.flatnonzero(np.isfinite(kinks.high)), np.flatnonzero(np.isfinite(kinks.low))
+        self.owner, self.sign = (
+            np.concatenate([upper, lower]),
+            np.repeat([1.0, -1.0], [upper.size, lower.size]),
+        )
+        squares = [
+            per_entry(squared_rows(term.operator, 1 / self.metric), term.function.size) for term in terms
+        ]
+        self.sigma = 1 / valid_metric(np.concatenate(squares), terms[0].function)
+        self.sigma = per_entry(self.sigma, kinks.ends[-1])[kinks.rows]
+        self.softness = 1 / (
+            self.sigma * np.where(np.isinf(kinks.low) & np.isinf(kinks.high), _EQUALITY, _STIFFEST)
+        )
+        self._start(point)
+
+    def _total(self, values: Array) -> Array:
+        return np.bincount(self.owner, values, self.kinks.rows.size)
+
+    def _system(self, stiffness: Array, proximal: float) -> NewtonSystem:
+        parts = [
+            (t.operator, Diagonal(d))
+            for t, d in zip(self.kinks.terms, self.kinks.by_term(stiffness), strict=True)
+        ]
+        system = Curvature([*self.hessian.parts, *parts], self.hessian.shift + proximal * self.metric)
+        return NewtonSystem(system, self.metric, self.judge.monitor)
+
+    def _start(self, point: Point) -> None:
+        """A least-squares point, with every product gap·room of one size."""
+        kinks, root = self.kinks, np.sqrt(self.sigma)
+        two_sided = np.isfinite(kinks.low) == np.isfinite(kinks.high)
+        miss = kinks.images(point.x) - kinks.kink
+        # A bound that holds with room to spare must not attract the start.
+        miss = np.where(two_sided | (np.isfinite(kinks.low) == (miss > 0)), miss, 0.0)
+        gradient = sum(kinks.pulls(self.sigma * miss), point.gradient)
+        self.x = point.x + self._system(self.sigma, 1e-8).solve(-gradient, 1e-3)
+        self.judge.rescale(self.problem.at(self.problem.g.project(self.x)))
+        miss = kinks.images(self.x) - kinks.kink
+        violated = two_sided | (np.isfinite(kinks.low) == (miss > 0))
+        size = max(np.mean((root * miss * violated) ** 2), self.judge.scales.energy / miss.size) ** 0.5 or 1.0
+        self.gaps = np.maximum(self.sign * miss[self.owner], 0.0) + (size / root)[self.owner]
+        width = (kinks.high - kinks.low)[self.owner]
+        self.rooms = np.where(np.isfinite(width), width / 2, size**2 / self.gaps)
+        self.y = np.zeros(miss.size)
+        self.y[self.owner] = (
+            np.where(self.sign > 0, kinks.high[self.owner], kinks.low[self.owner]) - self.sign * self.rooms
+        )
+
+    def run(self) -> tuple[bool, Iterate | None]:
+        """Whether a point passed, and otherwise the best iterate, if it is worth continuing from."""
+        best, best_excess, idle, lowest = None, math.inf, 0, math.inf
+        for _ in range(_MOST_STEPS):
+            length = self._advance()
+            if not np.isfinite(self.x).all():
+                break
+            iterate = self._iterate()
+            mean = float(self.gaps @ self.rooms) / max(self.gaps.size, 1)
+            point = self._snapped(iterate)
+            if self.judge.record(point, iterate.multipliers, fresh=False, inner="central path", step=length):
+                return True, None
+            excess = max(self.judge.errors.dual, self.judge.errors.primal)
+            idle = 0 if excess < 0.7 * best_excess or mean < 0.7 * lowest else idle + 1
+            lowest = min(lowest, mean)
+            if excess < best_excess:
+                best, best_excess = iterate, excess
+            if (
+                idle >= 8
+                or (idle and best_excess < 1e3)
+                or mean * self.gaps.size < 1e-15 * self.judge.scales.energy
+            ):
+                break
+        return False, best if best_excess < 1e7 else None
+
+    def _iterate(self) -> Iterate:
+        count, ys = len(self.problem.coupled), self.kinks.by_term(self.y)
+        in_g = (
+            term.operator.adjoint(y) for term, y in zip(self.kinks.terms[count:], ys[count:], strict=True)
+        )
+        return Iterate(self.x, tuple(ys[:count]), sum(in_g, np.zeros(self.x.size)))
+
+    def _snapped(self, iterate: Iterate) -> Point:
+        g = self.problem.g
+        step = 1 / valid_metric(self.metric, g)
+        return self.problem.at(g.prox(iterate.x + step * iterate.subgradient, step))
+
+    def _advance(self) -> float:
+        kinks, gaps, rooms, sign = self.kinks, self.gaps, self.rooms, self.sign
+        dual = sum(kinks.pulls(self.y), self.problem.at(self.x).gradient)
+        primal = kinks.images(self.x) - kinks.kink - self._total(sign * gaps)
+        stiffness = 1 / (self._total(gaps / rooms) + self.softness)
+        system = self._system(stiffness, 1e-13)
+
+        def direction(targets: Array) -> _Step:
+            known = primal - self._total(sign * targets / rooms)
+            dx = system.solve(-sum(kinks.pulls(stiffness * known), dual), 1e-7)
+            dy = stiffness * (kinks.images(dx) + known)
+            return _Step(dx, dy, (targets + gaps * sign * dy[self.owner]) / rooms)
+
+        products = gaps * rooms
+        step = direction(-products)
+        if gaps.size:
+            length, shrink = self._longest(step), -sign * step.y[self.owner]
+            predicted = float((gaps + length * step.gaps) @ (rooms + length * shrink)) / products.sum()
+            step = direction(predicted**3 * products.mean() - products - step.gaps * shrink)
+        length = min(1.0, 0.995 * self._longest(step, 2.0))
+        self.x, self.y = self.x + length * step.x, self.y + length * step.y
+        self.gaps, self.rooms = gaps + length * step.gaps, rooms - length * sign * step.y[self.owner]
+        return length
+
+    def _longest(self, step: _Step, most: float = 1.0) -> float:
+        falls = np.maximum(-step.gaps / self.gaps, self.sign * step.y[self.owner] / self.rooms)
+        return 1 / max(float(falls.max(initial=0.0)), 1 / most)

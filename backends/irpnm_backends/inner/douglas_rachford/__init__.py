@@ -1,0 +1,1 @@
+"""An inner solver for curvature that is diagonal in orthogonal rows."""

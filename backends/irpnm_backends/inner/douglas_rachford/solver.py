@@ -1,0 +1,102 @@
+"""The splitting solver, for where the prox of the quadratic model costs a few products.
+
+Its iteration runs on from one subproblem to the next, in windows between which the step γ is rebalanced.
+"""
+
+from __future__ import annotations
+
+import math
+
+from irpnm_atoms.arrays import EPS, norm
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.inner.douglas_rachford.lifted import LiftedModel
+from irpnm_backends.inner.douglas_rachford.window import Model, Pair, Window
+from irpnm_backends.inner.subproblem import Candidate, Subproblem
+from irpnm_backends.linalg.diagonalised import diagonalise
+
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 10, 30
+
+
+class DouglasRachford:
+    name = "splitting"
+
+    def __init__(self, max_iterations: int | None, single_precision: bool, lifted: bool) -> None:
+        self.lifted = lifted
+        self.max_iterations, self.single_precision = max_iterations or 5000, single_precision
+        self.step = 0.0
+        self.products = 0
+        self._achieved = 0.0
+        self._iterations, self._windows, self._window_end = 0, 0, _SHORTEST_WINDOW
+        self._pair: Pair | None = None
+        self._anchor: Pair | None = None  # the pair at the latest change of the step
+        self._ratio = 0.0  # of the residual to what `Window.advance` returns, when it was last known
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor, budget: float = math.inf) -> Candidate:
+        model = self._model(subproblem)
+        pair, residual = self._resume(model), None
+        last = self._iterations + math.ceil(min(self.max_iterations, budget / 2))
+        while residual is None:
+            pair, residual = self._run(model.window(pair, self.step), last, monitor)
+            if self._iterations == self._window_end:
+                self._rebalance(model, pair)
+        self._pair, self._achieved = pair, residual
+        return Candidate(pair.y if model.W is None else model.W.adjoint(pair.y), residual=residual)
+
+    def _model(self, subproblem: Subproblem) -> Model:
+        if self.lifted:
+            return LiftedModel(subproblem)
+        curvature = diagonalise(subproblem.curvature.parts)
+        assert curvature is not None
+        return Model(subproblem, curvature, self.single_precision)
+
+    def _resume(self, model: Model) -> Pair:
+        """The last pair, unless there is none or a step from elsewhere has left it far behind."""
+        subproblem, behind = model.subproblem, 0.3 * self._achieved
+        point = subproblem.point
+        overtaken = subproblem.target < behind and subproblem.residual(point.x, point.gradient) < behind
+        if self._pair is not None and not overtaken:
+            return self._pair
+        short = 1 / model.largest
+        v = model.x - short * model.gradient
+        y = model.g.prox(v, short)
+        s, self._anchor = (v - y) / short, None
+        self.step = self.step or min(max(3 * norm(y) / (norm(s) or math.inf), 10 * short), 1e12 * short)
+        return Pair(y, s)
+
+    def _run(self, window: Window, last: int, monitor: Monitor) -> tuple[Pair, float | None]:
+        """To the end of a window, or to a final pair, which comes with its residual."""
+        target = window.model.subproblem.target
+        while True:
+            monitor.tick()
+            self._iterations += 1
+            self.products += 2
+            size = window.advance()
+            ending, final = self._iterations == self._window_end, self._iterations == last or not size > 0
+            # A test costs as much as an iteration, so it waits until it may well pass, or `_ratio` is stale.
+            if final or self._ratio * size <= target or (ending and self._windows % 3 == 0):
+                pair = window.pair(relaxed=False)
+                residual, passed = window.model.judge(pair)
+                rounded_off = size <= EPS * (norm(pair.y) / self.step + norm(pair.s))
+                if passed or final or rounded_off:
+                    self._ratio = residual / size if size > 0 else 0.0
+                    return pair, residual
+                self._ratio = 1.1 * max(residual, 1.2 * target) / size
+            if ending:
+                return window.pair(), None
+
+    def _rebalance(self, model: Model, pair: Pair) -> None:
+        """Move γ towards the ratio of the distances that y and s have travelled, as PDLP does its weight.
+
+        For one slow mode, half of that ratio damps it critically.
+        """
+        length = min(max(self._iterations // 10, _SHORTEST_WINDOW), _LONGEST_WINDOW)
+        if self._anchor is not None:
+            moved, turned = norm(pair.y - self._anchor.y), norm(pair.s - self._anchor.s)
+            wanted = 0.5 * moved / turned + 5 / model.largest if turned else math.inf
+            factor = min(max(math.sqrt(wanted / self.step), 0.2), 5.0)
+            self.step = min(factor * self.step, 1e12 / model.largest)
+            if 0.87 < factor < 1.15:
+                length = _LONGEST_WINDOW
+        self._anchor = pair
+        self._windows += 1
+        self._window_end += length

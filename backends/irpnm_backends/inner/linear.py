@@ -1,0 +1,68 @@
+"""The subproblem of a model without g: one linear system."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, norm
+from irpnm_atoms.symmetric import Diagonal
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.inner.snalm import SNALM
+from irpnm_backends.inner.subproblem import Candidate, Subproblem
+from irpnm_backends.linalg.diagonalised import diagonalise
+from irpnm_backends.linalg.direct import Factoriser
+from irpnm_backends.linalg.krylov import truncated_cg
+from irpnm_backends.linalg.stacked import Stacked
+
+_FIRST_TRY = 50  # iterations
+
+
+class LinearSolver:
+    """Conjugate gradients for as long as they cost less than a factorisation would."""
+
+    name = "linear"
+
+    def __init__(self, max_iterations: int | None = None) -> None:
+        self.limit = max_iterations or 5000
+        self._factoriser, self._wide = Factoriser(), SNALM(max_iterations)
+        self._failed = 0  # the most iterations that have proved too few
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        point, G, root = subproblem.point, subproblem.curvature, np.sqrt(subproblem.metric)
+        size = point.x.size
+        zero, identity = np.zeros(size), Diagonal(np.ones(size))
+        if not G.parts:
+            return Candidate(point.x - point.gradient / G.shift, zero, zero)
+        system = Stacked(G, point.problem.g)
+        while (cost := self._factoriser.cost(system, identity, self._failed > 0)) > max(
+            self._failed, _FIRST_TRY
+        ):
+            unexplored = not self._failed and system.A.sparse
+            limit = int(min(_FIRST_TRY if unexplored else cost + 1, self.limit))
+
+            def accurate(residual: Array) -> bool:
+                return norm(residual / root) <= subproblem.target / 2
+
+            d = truncated_cg(G.apply, -point.gradient, _preconditioner(subproblem), accurate, limit, monitor)
+            gradient = point.gradient + G.apply(d)
+            if limit == self.limit or norm(gradient / root) <= subproblem.target:
+                return Candidate(point.x + d, gradient, zero)
+            self._failed = limit
+        if size > max(system.A.shape[0], 500) and not self._factoriser.is_sparse(system, identity):
+            return self._wide.solve(subproblem, monitor)
+        d = self._factoriser.primal(system, identity, 1 / G.shift, -point.gradient)
+        return Candidate(point.x + d, point.gradient + G.apply(d), zero)
+
+
+def _preconditioner(subproblem: Subproblem) -> Callable[[Array], Array]:
+    """The inverse of G's diagonal, or of a majorant of G where a known basis makes that cheap."""
+    G = subproblem.curvature
+    known = None if all(A.explicit for A, _ in G.parts) else diagonalise(G.parts)
+    if known is None or np.max(G.shift) > 10 * np.min(G.shift):
+        return lambda residual: residual / subproblem.metric
+    # The floor keeps rounding errors in the null space of A from being blown up.
+    shift = max(float(np.mean(G.shift)), 1e-10 * known.nu * float(np.max(known.values)))
+    inverse = known._replace(values=known.inverse_weights(shift))
+    return lambda residual: residual - inverse.apply(residual)

@@ -1,0 +1,1 @@
+"""An inner solver for coupled terms: semismooth Newton steps inside a method of multipliers."""

@@ -1,0 +1,151 @@
+"""The proximal method of multipliers, with semismooth Newton steps on each augmented Lagrangian."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import EPS, Array, PerEntry
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.merge import is_zero
+from irpnm_backends.form.canonical import Point, Term
+from irpnm_backends.form.monitor import Multipliers, Stop
+from irpnm_backends.form.options import IRPNM
+from irpnm_backends.form.scales import valid_metric
+from irpnm_backends.inner.multipliers.augmented import Envelope, Lagrangian, scaled_norm
+from irpnm_backends.linalg.curvature import Convexifier
+from irpnm_backends.verdict.kkt import Judge, lagrangian_gradient
+
+_LARGEST_FACTOR = 1e12
+_PATIENCE = 25
+
+
+class Iterate(NamedTuple):
+    """x, which may lie outside dom g, with the multipliers of the coupled terms and a subgradient of g."""
+
+    x: Array
+    multipliers: Multipliers
+    subgradient: Array
+
+
+class Solved(NamedTuple):
+    """Where Newton's method ended. `miss` is how far the slacks are from Wx − c, and `rounding` the error
+    in the gradient. `fell` says that the subproblem still had a long way to descend."""
+
+    at: Lagrangian
+    steps: int
+    converged: bool
+    miss: float
+    rounding: float
+    fell: bool
+
+
+def from_start(point: Point, multipliers: Multipliers, metric: Array) -> Iterate:
+    g, step = point.problem.g, valid_metric(1 / metric, point.problem.g)
+    shifted = point.x - step * lagrangian_gradient(point, multipliers)
+    return Iterate(point.x, multipliers, (shifted - g.prox(shifted, step)) / step)
+
+
+class MethodOfMultipliers:
+    """g gets a multiplier too, so that each subproblem is smooth. Its prox gives the recorded point.
+
+    The penalties are `factor` times their natural size. The factor grows while Newton's method copes.
+    """
+
+    def __init__(self, point: Point, judge: Judge, options: IRPNM, factor: float) -> None:
+        self.problem, self.judge, self.monitor = point.problem, judge, judge.monitor
+        self.convexify, self.most_steps = Convexifier(options), options.max_inner or 30
+        self.scales, self.least_energy = judge.scales, judge.scales.energy
+        self.with_g = not is_zero(self.problem.g)
+        self.terms = (
+            list(self.problem.coupled) + [Term(self.problem.g, Selection(self.problem.size))] * self.with_g
+        )
+        self.factor, self.least_factor = factor, min(factor, 10.0 if self.problem.convex else 1e3)
+        self.proximal = 1e-2 / factor
+
+    def run(self, iterate: Iterate) -> None:
+        best, least_miss, idle, largest = math.inf, math.inf, 0, 0.0
+        while True:
+            solved = self._minimise(iterate)
+            x, found = solved.at.point.x, tuple(envelope.multiplier for envelope in solved.at.envelopes)
+            if not np.isfinite(x).all():
+                raise Stop("stalled", "The iterates overflowed.")
+            subgradient = found[-1] if self.with_g else iterate.subgradient
+            iterate = Iterate(x, found[: len(self.problem.coupled)], subgradient)
+            largest = max(largest, float(np.abs(x).max()))
+            point = self._recorded(solved.at, iterate, vanishing=np.abs(x).max() < 1e-6 * largest)
+            details: dict[str, Any] = {"inner": "semismooth Newton", "inner_steps": solved.steps}
+            if self.judge.record(
+                point, iterate.multipliers, mu=self.proximal, penalty=self.factor, **details
+            ):
+                return
+            progress = self.judge.excess < 0.9 * best or solved.rounding < solved.miss < 0.5 * least_miss
+            idle = 0 if progress or solved.fell else idle + 1
+            best, least_miss = min(best, self.judge.excess), min(least_miss, solved.miss)
+            if idle >= (_PATIENCE if best > 1e2 else 5):
+                raise Stop("stalled")
+            self._adapt(solved)
+
+    def _adapt(self, solved: Solved) -> None:
+        old, new = self.scales, self.judge.scales
+        self.least_energy = min(self.least_energy or new.energy, new.energy)
+        # A poor point makes a robust loss look flat. Softer penalties would then give a poorer one.
+        if new.energy > 10 * self.least_energy:
+            stiffer = [np.maximum(*pair) for pair in zip(old.penalties, new.penalties, strict=True)]
+            new = new._replace(diagonal=np.maximum(old.diagonal, new.diagonal), penalties=stiffer)
+        self.scales = new
+        self.proximal = max(self.proximal / (10 if solved.converged else 2), 1e-15)
+        if solved.miss < solved.rounding:
+            # A large penalty multiplies the rounding errors of Wx into the multipliers.
+            self.factor = max(self.factor / 10, self.least_factor)
+        elif solved.converged:
+            growth = 10 if solved.steps <= 4 else 4 if solved.steps <= 10 else 2
+            self.factor = min(self.factor * growth, _LARGEST_FACTOR)
+
+    def _recorded(self, solved: Lagrangian, iterate: Iterate, vanishing: bool) -> Point:
+        """The nearby point of dom g, with exact zeros. No relative test holds on the way to x = 0."""
+        problem, x = self.problem, solved.point.x
+        if vanishing and self.judge.passes(
+            origin := problem.at(problem.g.project(0 * x)), iterate.multipliers
+        ):
+            return origin
+        candidates = [solved.envelopes[-1].slack, problem.g.project(x)] if self.with_g else [x]
+        points = (problem.at(candidate) for candidate in candidates)
+        previous = self.monitor.best.point if self.monitor.best else solved.point
+        return next((point for point in points if math.isfinite(point.f)), previous)
+
+    def _minimise(self, iterate: Iterate) -> Solved:
+        scales = self.scales
+        metric = scales.diagonal
+        natural: Sequence[PerEntry] = [
+            *scales.penalties,
+            *[1 / valid_metric(1 / metric, self.problem.g)] * self.with_g,
+        ]
+        multipliers = [*iterate.multipliers, *[iterate.subgradient] * self.with_g]
+        envelopes = [
+            Envelope(term, term.argument(iterate.x), y, self.factor * sigma)
+            for term, y, sigma in zip(self.terms, multipliers, natural, strict=True)
+        ]
+        current = Lagrangian(self.problem.at(iterate.x), envelopes, iterate.x, self.proximal * metric)
+        rounding = EPS * (scales.energy**0.5 + scales.magnitude) * max(4.0, self.factor / 4)
+        start, steps, converged = current.value, 0, False
+        while not converged and steps < self.most_steps:
+            system = current.newton_system(self.convexify, metric, self.monitor)
+            found = current.search(
+                system.solve(-current.gradient, 1e-6 if system.exact else 1e-2), self.monitor
+            )
+            current, steps = found or current, steps + 1
+            misses = (e.z - e.slack for e in current.envelopes)
+            miss = sum(float(m @ (sigma * m)) for m, sigma in zip(misses, natural, strict=True)) ** 0.5
+            moved = miss * self.factor**0.25 + self.proximal * scaled_norm(
+                current.point.x - iterate.x, 1 / metric
+            )
+            left = scaled_norm(current.gradient, metric)
+            converged = left <= max(0.1 * moved, rounding * (1 if found else 100))
+            if found is None:
+                break
+        fell = current.value < start - 1e-9 * scales.energy and not (converged and self.problem.convex)
+        return Solved(current, steps, converged, miss, rounding, fell)

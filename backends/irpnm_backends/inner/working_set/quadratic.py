@@ -1,0 +1,120 @@
+"""Minimises a small quadratic plus a penalty: momentum steps find the active set, and Newton finishes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, norm, per_entry
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.form.scales import valid_metric
+from irpnm_backends.inner.momentum import Fista
+from irpnm_backends.inner.working_set import kinks
+from irpnm_backends.linalg.cholesky import Cholesky
+from irpnm_backends.linalg.restricted import Restricted
+
+_OVERHEAD = 2e5  # the flops that pass while Python takes one step
+_NEWTON_OVERHEAD = 10 * _OVERHEAD
+_BATCH = 8
+_MOST_STEPS = 4000
+_MOST_FACTORISED = 3000
+
+
+class Quadratic(Fista):
+    """⟨slope, y − y₀⟩ + ½⟨y − y₀, G(y − y₀)⟩ + g(y). `y` and `gradient` are the best point and its slope."""
+
+    def __init__(
+        self, G: Restricted, g: Penalty, y: Array, slope: Array, metric: PerEntry, single_precision: bool
+    ) -> None:
+        super().__init__(g, y, slope, valid_metric(G.diagonal, g))
+        self.G = G
+        self._root, self._unit = np.sqrt(metric), 1 / metric
+        self._single_precision, self._may_round, self.rounded = single_precision, False, False
+
+    def residual(self, y: Array, gradient: Array) -> float:
+        return norm(self._root * (y - self.g.prox(y - self._unit * gradient, self._unit)))
+
+    def solve(self, needed: float, wanted: float, monitor: Monitor, settled: bool) -> bool:
+        """Aim at the residual `wanted`, and say whether `needed` was reached. If the active set is likely
+        to have `settled`, a cheap Newton step comes first."""
+        if settled:
+            self._newton(_NEWTON_OVERHEAD + _BATCH * (self.G.work + _OVERHEAD))
+        residual = first = self.residual(self.y, self.gradient)
+        patience = 0.5 if self.G.is_small else 1.5  # work spent on steps before a Newton step, over its cost
+        spent, batch, last = 0.0, _BATCH * (self.G.work + _OVERHEAD), _MOST_STEPS // _BATCH
+        for count in range(_MOST_STEPS // _BATCH):
+            # The rounding errors of float32 have added up to this much.
+            if residual <= wanted or count > last or (self.rounded and residual <= 1e-5 * first):
+                break
+            monitor.tick()
+            self._may_round = self._single_precision and count >= 2
+            for _ in range(_BATCH):
+                self.step(self._times)
+            previous, residual, spent = residual, self.residual(self.y, self.gradient), spent + batch
+            if residual <= needed:
+                last = min(last, 4 * count + 8)
+            if residual > wanted:
+                ahead = (
+                    np.log(residual / (wanted or 1e-300)) / np.log(max(previous / residual, 1.001)) * batch
+                )
+                if (found := self._newton(min(spent / patience, ahead))) is not None:
+                    spent, patience = 0.0, patience * (1 if found else 2)
+                    residual = self.residual(self.y, self.gradient)
+        return residual <= max(needed, 1e-5 * first * self.rounded)
+
+    def _times(self, v: Array) -> Array:
+        rough = self.G.rough_apply(v) if self._may_round else None
+        self.rounded |= rough is not None
+        return self.G.apply(v) if rough is None else rough
+
+    def _newton(self, budget: float) -> bool | None:
+        """Whether a Newton step on the free entries helped; None if it would cost more than the budget."""
+        g, y, step = self.g, self.y, per_entry(1 / (self.lipschitz * self.scale), self.y.size)
+        if not g.separable and g.groups() is None:
+            return None
+        shifted = y - step * self.gradient
+        jacobian, near = g.jacobian(shifted, step), g.prox(shifted, step)
+        free = jacobian.support().nonzero()[0]
+        # A curved penalty needs several Newton steps, so it affords smaller ones.
+        if (
+            not 0 < free.size <= _MOST_FACTORISED // (1 if g.separable else 3)
+            or self.G.block_work(free) + _NEWTON_OVERHEAD > budget
+        ):
+            return None
+        subgradient, slope = (shifted - near) / step, self.gradient + self.G.apply(near - y)
+        matrix = self.G.block(free)
+        matrix.flat[:: free.size + 1] *= 1 + 1e-13
+        try:
+            _add_curvature(matrix, jacobian, free, step[free])
+            factor = Cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return False
+        reached, move = near.copy(), factor.solve(-(slope + subgradient)[free])
+        respect = kinks.entrywise if g.separable else kinks.groupwise
+        reached[free] = respect(factor, near[free], move, g.take(free), (shifted - near)[free], step[free])
+        for length in (1.0, 0.3, 0.05):
+            trial = g.project(reached if length == 1 else near + length * (reached - near))
+            gradient = self.gradient + self.G.apply(trial - y)
+            gain = g.value(y) - g.value(trial) - float((self.gradient + gradient) @ (trial - y)) / 2
+            tied = gain > -1e-14 * abs(g.value(y)) and self.residual(trial, gradient) < self.residual(
+                y, self.gradient
+            )
+            if gain > 0 or tied:
+                self.restart(trial, gradient)
+                return length == 1
+        return False
+
+
+def _add_curvature(matrix: Array, jacobian: Symmetric, free: Array, step: Array) -> None:
+    """Add the Hessian of g on the free entries, which is (J⁻¹ − I)/step for the Jacobian J of its prox."""
+    if not isinstance(jacobian, Diagonal | LowRank):
+        raise np.linalg.LinAlgError
+    base = (jacobian.base if isinstance(jacobian, LowRank) else jacobian.values)[free]
+    if not base.min() > 0:
+        raise np.linalg.LinAlgError
+    matrix.flat[:: free.size + 1] += (1 / base - 1) / step
+    if isinstance(jacobian, LowRank):  # one column for each group, so Woodbury's identity is diagonal
+        columns, weights = jacobian.factor_rows(free), jacobian.weights
+        scaled = columns / (base * np.sqrt(step))[:, None]
+        matrix -= (scaled * (weights / (1 + weights * (columns**2).T.dot(1 / base)))) @ scaled.T

@@ -1,0 +1,1 @@
+"""Factorisations, Krylov methods, Gram matrices, diagonalising bases and preconditioners."""

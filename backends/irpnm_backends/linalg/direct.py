@@ -1,0 +1,179 @@
+"""Newton systems solved by factorising the smaller Gram matrix of the active columns."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import EPS, Array, Explicit, PerEntry, dense, per_entry
+from irpnm_atoms.maps.base import scale_rows
+from irpnm_atoms.memory import fits
+from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
+from irpnm_backends.linalg.cholesky import Cholesky
+from irpnm_backends.linalg.krylov import DualStep
+from irpnm_backends.linalg.stacked import BLAS_SPEEDUP, Stacked, active_columns, submatrix, weigh
+
+_TINY_ORDER = 100  # up to here dense algebra costs less than SciPy's sparse bookkeeping
+
+
+class Factoriser:
+    """Knows what a factorisation costs, as a number of CG iterations, and makes the cheapest one."""
+
+    def __init__(self) -> None:
+        self._sparse_work: float | None = None  # the same for every step, since the pattern is
+
+    def cost(self, system: Stacked, J: Symmetric, thorough: bool) -> float:
+        """Infinite where it is out of reach. Only a `thorough` answer looks into sparse factors."""
+        if not system.readable:
+            return math.inf
+        if system.size <= _TINY_ORDER:
+            return 0.0
+        if thorough and self._sparse_work is None:
+            self._sparse_work = _sparse_work(system)
+        return min(self._works(system, J)) / system.iteration_cost
+
+    def _works(self, system: Stacked, J: Symmetric) -> tuple[float, float]:
+        """The operations in a dense factorisation and in a sparse one."""
+        rank = _thin_rank(system, J)
+        if rank is not None:
+            return system.gram_cost(rank, rank) + system.iteration_cost + rank**3 / 3 / BLAS_SPEEDUP, math.inf
+        active = int(J.support().sum())
+        order = min(system.A.shape[0], active)
+        work = system.gram_cost(order, active) + order**3 / 3 / BLAS_SPEEDUP
+        if isinstance(J, Diagonal):
+            return work, self._sparse_work or math.inf
+        forming = J.size * system.iteration_cost / 2 if type(J).matrix is Symmetric.matrix else 0.0
+        mixing = min(J.entries, float(active) ** 2 / BLAS_SPEEDUP) * order
+        return (2 * work + forming + mixing if fits(4 * J.entries) else math.inf), math.inf
+
+    def is_sparse(self, system: Stacked, J: Symmetric) -> bool:
+        return self._sparse_work is not None and np.argmin(self._works(system, J)) == 1
+
+    def primal(self, system: Stacked, J: Symmetric, step: PerEntry, rhs: Array) -> Array:
+        """Solve (I + J·step·AᵀDA)p = J·step·rhs, whose solution vanishes off the support of J."""
+        if isinstance(J, LowRank) and _thin_rank(system, J) is not None:
+            return _solve_in_range(system, J, step, rhs)
+        solution = np.zeros(J.size)
+        active, block = _active_block(J)
+        steps, rhs = per_entry(step, J.size)[active], rhs[active]
+        if not active.size:
+            return solution
+        if block.ndim == 2:
+            root = np.sqrt(steps)
+            matrix = block @ (system.gram(active) * root * root[:, None])
+            solution[active] = root * _solve_general(matrix, block @ (root * rhs))
+        elif self.is_sparse(system, J):
+            solution[active] = _solve_sparse(_sparse_gram(system, active), 1 / (steps * block), rhs)
+        else:
+            solution[active] = solve_definite(system.gram(active) + np.diag(1 / (steps * block)), rhs)
+        return solution
+
+    def dual(self, system: Stacked, J: Symmetric, step: PerEntry, rhs: Array) -> DualStep:
+        """Solve (I + A·J·step·AᵀD)δ = rhs."""
+        A, D = system.A, system.D
+        narrow = A.shape[0] >= J.size or _thin_rank(system, J) is not None or A.shape[0] >= J.support().sum()
+        if narrow or self.is_sparse(system, J):
+            delta = rhs - A.apply(self.primal(system, J, step, A.adjoint(D.apply(rhs))))
+        else:
+            active, block = _active_block(J)
+            columns = [active_columns(part, active) for part, _ in system.parts]
+            rows = (
+                sp.vstack(columns, format="csr") if any(map(sp.issparse, columns)) else np.vstack(columns)
+            ).T
+            scaled = scale_rows(rows, per_entry(step, J.size)[active])
+            outer = rows.T @ (block @ scaled if block.ndim == 2 else scale_rows(scaled, block))
+            delta = _solve_rows(dense(outer), D, rhs)
+        return DualStep(delta, A.adjoint(D.apply(delta)))
+
+
+def _thin_rank(system: Stacked, J: Symmetric) -> int | None:
+    """The rank of a J that is a positive sum of few outer products, as where entries are fused."""
+    if not isinstance(J, LowRank) or J.size <= _TINY_ORDER or J.base.any() or not np.all(J.weights > 0):
+        return None
+    return J.weights.size if 0 < J.weights.size <= system.A.shape[0] else None
+
+
+def _solve_in_range(system: Stacked, J: LowRank, step: PerEntry, rhs: Array) -> Array:
+    basis, matrix = scale_rows(sp.csc_array(J.factor), np.sqrt(step)), np.diag(1 / J.weights)
+    for A, D in system.parts:
+        columns = A.matrix() @ basis
+        matrix += dense(columns.T @ weigh(D, columns))
+    return basis @ solve_definite(matrix, basis.T @ rhs)
+
+
+def _active_block(J: Symmetric) -> tuple[Array, Explicit]:
+    """The support of J, and J there: as a vector if it is diagonal."""
+    if isinstance(J, Diagonal):
+        active = np.flatnonzero(J.values)
+        return active, J.values[active]
+    if isinstance(J, LowRank) and J.size <= _TINY_ORDER:
+        factor = J.factor.toarray()
+        matrix = np.diag(J.base) + (factor * J.weights) @ factor.T
+    else:
+        matrix = J.matrix()
+    active = np.flatnonzero(matrix.diagonal())
+    block = submatrix(matrix, active)
+    return active, dense(block) if BLAS_SPEEDUP * block.size > active.size**2 else block
+
+
+def solve_definite(matrix: Array, rhs: Array) -> Array:
+    """Cholesky after equilibration, with a growing ridge where rounding has made the matrix singular."""
+    scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
+    matrix = matrix * scale * scale[:, None]
+    ridge = EPS * rhs.size
+    while ridge < 1e3:
+        try:
+            return scale * Cholesky(matrix).solve(scale * rhs)
+        except np.linalg.LinAlgError:
+            matrix.flat[:: rhs.size + 1] += ridge
+            ridge *= 100
+    return scale**2 * rhs
+
+
+def _solve_general(matrix: Array, rhs: Array) -> Array:
+    """(I + matrix)⁻¹·rhs for a product of two semidefinite matrices."""
+    try:
+        return np.linalg.solve(matrix + np.eye(rhs.size), rhs)
+    except np.linalg.LinAlgError:
+        return rhs
+
+
+def _solve_rows(outer: Array, D: Symmetric, rhs: Array) -> Array:
+    if not isinstance(D, Diagonal):
+        return _solve_general(weigh(D, outer).T, rhs)
+    root = np.sqrt(D.values)
+    solution = solve_definite(outer * root * root[:, None] + np.eye(rhs.size), root * rhs)
+    return np.divide(solution, root, out=rhs - outer @ (root * solution), where=root > 0)
+
+
+def _sparse_gram(system: Stacked, active: Array) -> Explicit:
+    pairs = [(active_columns(A, active), D) for A, D in system.parts]
+    return sum(sp.csc_array(columns.T @ weigh(D, columns)) for columns, D in pairs)
+
+
+def _solve_sparse(gram: Explicit, diagonal: Array, rhs: Array) -> Array:
+    from scipy.sparse.linalg import splu
+
+    matrix = sp.csc_array(gram + sp.diags_array(diagonal + 4 * EPS * gram.diagonal()))
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve(rhs)
+
+
+def _sparse_work(system: Stacked) -> float:
+    """From the envelope of the Gram matrix in the Cuthill–McKee order, which bounds the fill."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    patterns = []
+    for A, D in system.parts:
+        if not (A.sparse and (isinstance(D, Diagonal) or sp.issparse(D.matrix()))):
+            return math.inf
+        rows = abs(sp.csr_array(A.matrix()))
+        lengths = np.diff(rows.indptr).astype(float)
+        if lengths @ lengths * D.entries / D.size > 100 * A.entries:
+            return math.inf
+        patterns.append(rows.T @ (rows if isinstance(D, Diagonal) else abs(D.matrix()) @ rows))
+    pattern = sp.csr_array(sum(patterns, sp.eye_array(system.size)))
+    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    widths = (place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])).astype(float)
+    return 100.0 * pattern.nnz + float(widths @ widths) / 8 if fits(widths.sum()) else math.inf

@@ -1,0 +1,185 @@
+"""The subproblem's matrix G on a set of columns, as those columns or as their Gram matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, dense, norm, take
+from irpnm_atoms.maps.base import Operator, scale_rows, squared_column_norms
+from irpnm_backends.linalg.curvature import Curvature
+from irpnm_backends.linalg.precision import fits_single
+
+_MOST_REMEMBERED = 3000
+_WORTH_ARRANGING = 300
+_SMALL_WORK = 5e5
+_CHEAP_GRAM = 3e7  # flops
+
+
+class GramCache:
+    """Σ AⱼᵀDⱼAⱼ on the columns that were asked for so far. It lasts while the Aⱼ and Dⱼ do."""
+
+    def __init__(self, parts: Sequence[tuple[Operator, PerEntry]]) -> None:
+        self.parts, self.size = parts, parts[0][0].shape[1]
+        self.remote = any(operator.remote for operator, _ in parts)
+        self._forget()
+
+    def _forget(self) -> None:
+        self.place = np.full(self.size, -1)
+        self.matrix = np.empty((0, 0))
+        self.known = np.zeros(0, dtype=int)
+        self._rooted: Explicit = None
+
+    def serves(self, parts: Sequence[tuple[Operator, PerEntry]]) -> bool:
+        pairs = zip(parts, self.parts, strict=False)
+        return len(parts) == len(self.parts) and all(
+            A is B and np.array_equal(D, E) for (A, D), (B, E) in pairs
+        )
+
+    def rooted(self, index: Array) -> Explicit:
+        """√D·A on these columns, stacked over the parts."""
+        blocks = [scale_rows(operator.columns(index), np.sqrt(weights)) for operator, weights in self.parts]
+        if len(blocks) == 1:
+            return blocks[0]
+        return (
+            np.vstack(blocks)
+            if all(isinstance(b, np.ndarray) for b in blocks)
+            else sp.vstack(list(map(sp.csc_array, blocks)), format="csc")
+        )
+
+    def arranged(self, index: Array) -> Array:
+        """These columns and perhaps a few more, in the order in which their Gram matrix is kept.
+
+        Gathering a large matrix anew for each round would cost as much as a pass over the data.
+        """
+        new = index[self.place[index] < 0]
+        if self.remote or index.size < _WORTH_ARRANGING or 5 * new.size > index.size:
+            return index
+        if not isinstance(self._rooted[0], np.ndarray) or 1.2 * index.size > _MOST_REMEMBERED:
+            return index
+        if self.known.size + new.size > 1.2 * index.size:
+            kept = index[self.place[index] >= 0]
+            matrix = self.gram(kept)
+            self._forget()
+            self.matrix, self.known, self._rooted = matrix, kept, [self.rooted(kept)]
+            self.place[kept] = np.arange(kept.size)
+        return np.concatenate([self.known, new])
+
+    def gram(self, index: Array) -> Array:
+        """Not to be written into."""
+        new = index[self.place[index] < 0]
+        if new.size and (self.remote or self.known.size + new.size > max(_MOST_REMEMBERED, index.size)):
+            self._forget()
+            new = index
+        if new.size:
+            self._extend(new)
+        if np.array_equal(index, self.known):
+            return self.matrix
+        places = self.place[index]
+        return self.matrix.take(places, 0).take(places, 1)
+
+    def _extend(self, new: Array) -> None:
+        if self.remote:
+            self.matrix = sum(dense(operator.gram(new, weights)) for operator, weights in self.parts)  # type: ignore[assignment]
+        else:
+            columns = self.rooted(new)
+            corner = dense(columns.T @ columns)
+            if self._rooted is None:
+                self.matrix, self._rooted = corner, [columns]
+            else:
+                cross = np.vstack([dense(old.T @ columns) for old in self._rooted])
+                self.matrix = bordered(self.matrix, cross, corner)
+                self._rooted.append(columns)
+        self.place[new] = self.known.size + np.arange(new.size)
+        self.known = np.concatenate([self.known, new])
+
+
+def bordered(matrix: Array, cross: Array, corner: Array) -> Array:
+    """A symmetric matrix with rows and columns added. np.block takes several times as long."""
+    old = len(matrix)
+    whole = np.empty((old + len(corner),) * 2)
+    whole[:old, :old], whole[:old, old:], whole[old:, :old], whole[old:, old:] = (
+        matrix,
+        cross,
+        cross.T,
+        corner,
+    )
+    return whole
+
+
+def weighted_parts(curvature: Curvature) -> list[tuple[Operator, PerEntry]]:
+    return [(operator, collapse(block.diagonal())) for operator, block in curvature.parts]
+
+
+class Restricted:
+    """G on the working set. `work` is the cost of one product in flops."""
+
+    def __init__(self, cache: GramCache, shift: PerEntry, index: Array) -> None:
+        self.cache, self.index, self.shift = cache, index, take(shift, index)
+        rows = sum(operator.shape[0] for operator, _ in cache.parts)
+        self.sparse = any(operator.sparse for operator, _ in cache.parts)
+        unknown = np.count_nonzero(cache.place[index] < 0)
+        cheap = (
+            float(rows) * index.size * unknown <= _CHEAP_GRAM
+            or 3 * index.size <= rows
+            or 5 * unknown <= index.size <= 1.5 * rows
+        )
+        self.rows, self._gram, self._columns = rows, None, None
+        if cache.remote or (cheap and not self.sparse and index.size <= _MOST_REMEMBERED):
+            self._gram = cache.gram(index)
+            self.work, own = 2.0 * index.size**2, self._gram.diagonal()
+        else:
+            self._columns = cache.rooted(index)
+            self.work = 4.0 * self._columns.size * (8 if self.sparse else 1)
+            own = squared_column_norms(self._columns, 1.0)
+        self.diagonal = own + self.shift
+
+    @cached_property
+    def _transposed(self) -> Explicit:
+        return self._columns.T  # type: ignore[union-attr]
+
+    def apply(self, v: Array) -> Array:
+        product = self._gram @ v if self._gram is not None else self._transposed @ (self._columns @ v)
+        return product + self.shift * v
+
+    @property
+    def is_small(self) -> bool:
+        return self.work < _SMALL_WORK
+
+    @cached_property
+    def _single(self) -> Array | None:
+        """The columns at unit length in float32, where halving the memory traffic pays for the copy."""
+        if self._columns is None or self.sparse or self.work < 4 * _SMALL_WORK:
+            return None
+        return (
+            np.multiply(self._columns, 1 / np.sqrt(self.diagonal), dtype=np.float32)
+            if fits_single(self.diagonal.max() ** 0.5) and fits_single(self.diagonal.min() ** 0.5)
+            else None
+        )
+
+    def rough_apply(self, v: Array) -> Array | None:
+        """G·v to about six digits, or None if that is no cheaper than all of them."""
+        if self._single is None:
+            return None
+        root = np.sqrt(self.diagonal)
+        length = norm(root * v) or 1.0
+        product = (self._single @ (root * v / length).astype(np.float32)) @ self._single
+        return length * root * product + self.shift * v
+
+    def block(self, chosen: Array) -> Array:
+        """A dense principal submatrix, as a new array."""
+        if self._gram is not None:
+            matrix = self._gram.take(chosen, 0).take(chosen, 1)
+        else:
+            matrix = self.cache.gram(self.index[chosen]).copy()
+        matrix.flat[:: chosen.size + 1] += take(self.shift, chosen)
+        return matrix
+
+    def block_work(self, chosen: Array) -> float:
+        """About what `block` and its factorisation cost, in the flops of a product, which run slower."""
+        unknown = 0 if self._gram is not None else np.count_nonzero(self.cache.place[self.index[chosen]] < 0)
+        forming = 0.0 if self.sparse else float(self.rows) * chosen.size * unknown
+        return (forming + float(chosen.size) ** 3 / 2) / 5 + 20.0 * chosen.size**2

@@ -1,0 +1,161 @@
+"""The parts of G as one map A and one block-diagonal D, and the Gram matrices that they make."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, dense, is_scalar
+from irpnm_atoms.maps.base import Operator, scale_rows
+from irpnm_atoms.maps.composite import Stack
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.memory import fits
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.symmetric import Diagonal, Stored, Symmetric, block_diagonal
+from irpnm_backends.linalg.curvature import Curvature
+
+BLAS_SPEEDUP = 20  # of matrix products over matrix-vector products, for each operation
+_CALL = 3e4  # the overhead of one iteration in Python, as a number of operations
+_SMALL_MAP = 2**18  # a matrix-free map with this many entries may be written out
+
+
+class Stacked:
+    """G = AᵀDA + diag(shift), where 1/shift is a valid step for the prox of g."""
+
+    def __init__(self, curvature: Curvature, g: Penalty) -> None:
+        self.shift, self.size = floor_on_groups(curvature.shift, g), g.size
+        self.parts: Sequence[tuple[Operator, Symmetric]] = curvature.parts
+        rest = curvature.shift - self.shift
+        if np.any(rest):
+            rows = np.flatnonzero(rest)
+            self.parts = [*self.parts, (Selection(g.size, rows), Diagonal(rest[rows]))]
+        self._active = self._gram = np.zeros(0)
+
+    @cached_property
+    def A(self) -> Operator:
+        return self.parts[0][0] if len(self.parts) == 1 else Stack([A for A, _ in self.parts])
+
+    @cached_property
+    def D(self) -> Symmetric:
+        if not isinstance(self.A, Stack) or len(self.parts) == 1:
+            return self.parts[0][1]
+        blocks = [(rows, D) for (rows, _), (_, D) in zip(self.A.blocks, self.parts, strict=True)]
+        return block_diagonal(self.A.shape[0], blocks)
+
+    @cached_property
+    def readable(self) -> bool:
+        """Whether the entries of A and D are at hand."""
+        at_hand = all((A.explicit or A.entries <= _SMALL_MAP) and not A.remote for A, _ in self.parts)
+        return at_hand and all(fits(4 * D.entries) for _, D in self.parts)
+
+    @cached_property
+    def iteration_cost(self) -> float:
+        """The operations in one product with G."""
+        return sum(2 * A.entries + _stored_entries(D) for A, D in self.parts) + 10 * self.size + _CALL
+
+    def gram_cost(self, order: int, active: int) -> float:
+        """The operations, at the speed of products with G, in a Gram matrix of this order."""
+        if not self.readable or not fits(2.0 * order**2):
+            return math.inf
+        total = 0.0
+        for A, D in self.parts:
+            if type(D).matrix is Symmetric.matrix:  # formed by one product for each column
+                total += D.size * self.iteration_cost / 2
+            if _is_identity(A):
+                total += D.entries
+            else:
+                filled = A.entries * active / self.size
+                density = filled / max(A.shape[0] * active, 1)
+                mixing = D.entries / D.size
+                total += filled * order * mixing * min(density, 1 / BLAS_SPEEDUP)
+        return total
+
+    def gram(self, active: Array) -> Array:
+        """AᵀDA on the active columns, not to be written into. The latest one is kept."""
+        if not np.array_equal(active, self._active):
+            self._gram = sum((_gram(A, D, active) for A, D in self.parts), np.zeros((active.size,) * 2))
+            self._active = active
+        return self._gram
+
+    def compressed(self, g: Penalty) -> Stacked:
+        """The same G with A = I, where A is tall and the many products that follow repay forming AᵀDA."""
+        tall = self.A.shape[0] >= 2 * self.size and self.size**2 <= 2 * self.iteration_cost
+        if not tall or self.gram_cost(self.size, self.size) > 200 * self.iteration_cost:
+            return self
+        whole = Stored(self.gram(np.arange(self.size)))
+        return Stacked(Curvature([(Selection(self.size), whole)], self.shift), g)
+
+
+def floor_on_groups(values: PerEntry, g: Penalty) -> PerEntry:
+    """The largest diagonal below `values` that is constant on the groups of g."""
+    if is_scalar(values) or g.separable:
+        return values
+    labels = g.groups()
+    if labels is None:
+        return float(values.min())
+    least = np.full(labels.max() + 1, np.inf)
+    np.minimum.at(least, labels, values)
+    return least[labels]
+
+
+def active_columns(A: Operator, active: Array) -> Explicit:
+    if active.size == A.shape[1]:
+        return A.matrix()
+    return A.columns(active) if A.explicit else A.matrix()[:, active]
+
+
+def weigh(D: Symmetric, matrix: Explicit) -> Explicit:
+    return scale_rows(matrix, D.values) if isinstance(D, Diagonal) else D.matrix() @ matrix
+
+
+def submatrix(matrix: Explicit, active: Array) -> Explicit:
+    if active.size == matrix.shape[0]:
+        return matrix
+    return (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[active][:, active]
+
+
+def _is_identity(A: Operator) -> bool:
+    return isinstance(A, Selection) and A.identity
+
+
+def _stored_entries(D: Symmetric) -> float:
+    return D.entries if isinstance(D, Stored) else D.size
+
+
+def _gram(A: Operator, D: Symmetric, active: Array) -> Array:
+    if _is_identity(A):
+        return dense(submatrix(D.matrix(), active))
+    columns = active_columns(A, active)
+    blocks = getattr(D, "blocks", None)
+    if callable(blocks) and sp.issparse(columns):
+        return _gram_by_class(sp.csr_array(columns), blocks())
+    if (
+        sp.issparse(columns)
+        and BLAS_SPEEDUP * columns.nnz > math.prod(columns.shape)
+        and fits(20 * columns.nnz)
+    ):
+        columns = columns.toarray()
+    return dense(columns.T @ weigh(D, columns))
+
+
+def _gram_by_class(columns: Explicit, blocks: Array) -> Array:
+    """For equal blocks of D. Under a multiclass loss, the k-th rows of all blocks share a few columns."""
+    width, gram = blocks.shape[1], np.zeros((columns.shape[1],) * 2)
+    pieces = []
+    for k in range(width):
+        rows = columns[k::width]
+        used = np.flatnonzero(np.bincount(rows.indices, minlength=rows.shape[1]))
+        crowded = BLAS_SPEEDUP * rows.nnz > rows.shape[0] * used.size
+        pieces.append((used, rows[:, used].toarray() if crowded else rows[:, used]))
+    for j, k in itertools.combinations_with_replacement(range(width), 2):
+        (first, left), (second, right) = pieces[j], pieces[k]
+        product = dense(left.T @ scale_rows(right, blocks[:, j, k]))
+        gram[np.ix_(first, second)] += product
+        if j != k:
+            gram[np.ix_(second, first)] += product.T
+    return gram

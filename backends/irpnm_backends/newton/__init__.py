@@ -1,0 +1,1 @@
+"""Algorithm 1, its schedules and its extra steps."""

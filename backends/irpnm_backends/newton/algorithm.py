@@ -1,0 +1,58 @@
+"""Algorithm 1 of Liu, Pan, Wu and Yang: the inexact regularised proximal Newton method."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.line import armijo, objective
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.form.options import IRPNM
+from irpnm_backends.form.scales import units
+from irpnm_backends.inner.subproblem import Candidate, InnerSolver, Step, Subproblem
+from irpnm_backends.linalg.curvature import Convexifier, part_images
+from irpnm_backends.newton.schedule import Adaptive, Published
+from irpnm_backends.verdict.stall import StallWatch
+from irpnm_backends.verdict.stopping import certify
+
+
+def minimise(point: Point, inner: InnerSolver, options: IRPNM, monitor: Monitor) -> None:
+    rules = Adaptive(options, point.problem, monitor) if options.adaptive else Published(options)
+    convexify, watch = Convexifier(options), StallWatch(patience=8)
+    details: dict[str, Any] = {}
+    while True:
+        # Step 1: stop if the residual is small.
+        scales = units(point)
+        certificate = certify(point, monitor.tol, scales)
+        if monitor.record(point, certificate, **details):
+            return
+        watch.check(point, certificate)
+
+        # Step 2: minimise the model with G = Aᵀ(∇²ψ + shift)A + μI, inexactly.
+        metric, residual, mu, target = rules.setting(point, scales, certificate)
+        G = convexify(point, mu * metric, rules.hessians(point))
+        model = Subproblem(point, G, metric, target, options.rho == 0, residual / certificate.excess)
+        candidate = inner.solve(model, monitor)
+        y = candidate.point or point.problem.at(candidate.y)
+        achieved, predicted = _achieved(model, candidate), -model.change(y, part_images(point, y))
+
+        # Step 3: the direction. A short one is no proof of convergence, so it does not stop the method.
+        d = y.x - point.x
+
+        # Step 4: search along it, and go on from the better of that point and y.
+        decrease = rules.sufficient_decrease(mu * float(d @ (metric * d)), predicted)
+        length, trial = armijo(point, y, decrease, options.beta, model.slack)
+        reached = y if objective(y) < trial.fun else trial
+        point, extra = rules.conclude(Step(model, y, length, reached, predicted, achieved, convexify.shifted))
+
+        details = {"step": length, "mu": mu, "inner": inner.name, "acceleration": extra}
+        details |= {"inner_residual": achieved, "inner_target": target, "model_decrease": predicted}
+
+
+def _achieved(model: Subproblem, candidate: Candidate) -> float:
+    if candidate.residual is not None:
+        return candidate.residual
+    gradient = candidate.model_gradient
+    if gradient is None:
+        gradient = model.point.gradient + model.curvature.apply(candidate.y - model.point.x)
+    return model.measure(candidate.y, gradient, candidate.subgradient)

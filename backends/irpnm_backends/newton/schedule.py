@@ -1,0 +1,104 @@
+"""The rules that fill in Algorithm 1: μ, the accuracy of each subproblem, and the next iterate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from irpnm_atoms.arrays import PerEntry
+from irpnm_atoms.symmetric import Symmetric
+from irpnm_backends.form.canonical import Canonical, Point
+from irpnm_backends.form.monitor import Certificate, Monitor
+from irpnm_backends.form.options import IRPNM
+from irpnm_backends.form.scales import Units, scaled_residual
+from irpnm_backends.inner.subproblem import Step
+from irpnm_backends.newton.acceleration import Accelerator
+from irpnm_backends.newton.dual_estimate import DualEstimate
+
+_SMALLEST_MU = 1e-14
+_SMALLEST_A2, _FIRST_A2, _LARGEST_A2 = 1e-12, 1e-6, 1e12
+
+
+class Setting(NamedTuple):
+    """G gets μ·metric, and the subproblem's residual must reach `target`. Residuals are in that metric."""
+
+    metric: PerEntry
+    residual: float
+    mu: float
+    target: float
+
+
+class Published:
+    """μ = a₂·r^ϱ and the target η·min(r, r^(1+τ)), in the user's units."""
+
+    def __init__(self, options: IRPNM) -> None:
+        self.options, self.a2 = options, options.a2 or 0.0
+        self.tau = (options.tau or options.rho) if options.rho else 0.0
+
+    def setting(self, point: Point, scales: Units, certificate: Certificate) -> Setting:
+        options, r = self.options, point.residual
+        self.a2 = self.a2 or min(options.sigma, 1e-2 / max(1.0, r))
+        mu = self.a2 * r**options.rho or _SMALLEST_MU
+        return Setting(1.0, r, mu, options.eta * r * min(1.0, r) ** self.tau)
+
+    def hessians(self, point: Point) -> Sequence[Symmetric]:
+        return point.hessians
+
+    def sufficient_decrease(self, regularisation: float, predicted: float) -> float:
+        """What a full step must gain, given μ‖d‖² and the model's decrease."""
+        return self.options.sigma * regularisation
+
+    def conclude(self, step: Step) -> tuple[Point, str | None]:
+        """The next iterate, and the name of the extra step that led to it, if there was one."""
+        return step.reached, None
+
+
+class Adaptive(Published):
+    """The same rules for the relative residual in the model's own metric, so that units do not matter.
+
+    a₂ moves as in a trust region. The target is never far below the final tolerance, nor below the error
+    that the previous model turned out to have (the first choice of Eisenstat and Walker).
+    """
+
+    def __init__(self, options: IRPNM, problem: Canonical, monitor: Monitor) -> None:
+        super().__init__(options)
+        self._exact_model = problem.quadratic and all(term.function.convex for term in problem.smooth)
+        self.a2 = self.a2 or (_SMALLEST_A2 if self._exact_model else _FIRST_A2)
+        self._dual, self._accelerate = (
+            DualEstimate(problem),
+            Accelerator(problem, options.single_precision, monitor),
+        )
+        self._reference = self._previous = self._expected = self._excess = 0.0
+
+    def setting(self, point: Point, scales: Units, certificate: Certificate) -> Setting:
+        options, r = self.options, scaled_residual(point, scales.metric)
+        self._reference = self._reference or max(scales.force, r)
+        relative = min(1.0, r / self._reference) if r else 0.0
+        forcing = options.eta * relative**self.tau
+        if self._exact_model and options.rho:
+            forcing *= 1e-3
+        elif self._previous:
+            forcing = max(forcing, 0.5 * abs(r - self._expected) / self._previous)
+        forcing = min(max(forcing, 0.6 / certificate.excess), options.eta)
+        self._previous, self._excess = r, certificate.excess
+        return Setting(scales.metric, r, max(self.a2 * relative**options.rho, _SMALLEST_MU), forcing * r)
+
+    def hessians(self, point: Point) -> Sequence[Symmetric]:
+        return self._dual.hessians(point)
+
+    def sufficient_decrease(self, regularisation: float, predicted: float) -> float:
+        # With so small a μ, the paper's test alone would accept a step that gains next to nothing.
+        return self.options.sigma * max(regularisation, predicted)
+
+    def conclude(self, step: Step) -> tuple[Point, str | None]:
+        start = step.model.point
+        self._expected = step.achieved
+        self._dual.learn(start, step.y, step.length)
+        if self.options.a2 is None and step.length < 1:
+            self.a2 = min(self.a2 * max(4.0, 0.5 / max(step.length, 5e-5)), _LARGEST_A2)
+        elif (
+            self.options.a2 is None
+            and start.fun - step.reached.fun > 0.75 * step.predicted - step.model.slack
+        ):
+            self.a2 = max(self.a2 / 10, _SMALLEST_A2)
+        return self._accelerate(step, self._excess, self._previous)

@@ -1,0 +1,97 @@
+"""Tests of users' own atoms, at the points where a solve relies on them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from irpnm_atoms.arrays import EPS, Array, norm, probe
+from irpnm_atoms.errors import ModelError
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_backends.form.canonical import Point
+
+_ADVICE = "im.check_atom shows an input that breaks it."
+
+
+def require_numbers(point: Point) -> None:
+    for term, u in zip(point.problem.smooth, point.arguments, strict=True):
+        value = term.function.value(u)
+        if math.isnan(value) or (math.isfinite(value) and np.isnan(term.function.gradient(u)).any()):
+            part = "value" if math.isnan(value) else "gradient"
+            raise ModelError(
+                f"The {part} of {term.label} returned NaN. Outside its domain, return inf. {_ADVICE}"
+            )
+
+
+def verify_user_code(point: Point) -> None:
+    for term in point.problem.terms:
+        if term.function.trusted:
+            continue
+        require_numbers(point)
+        u = term.argument(point.x)
+        spread = norm(u) / u.size**0.5 or 1.0
+        for seed, distance in enumerate((0.0, 0.1 * spread, spread)):
+            near = u + distance * probe(u.size, seed)
+            if isinstance(term.function, Smooth):
+                fault = _gradient_fault(term.function, near, spread)
+            else:
+                fault = _prox_fault(term.function, near, spread)  # type: ignore[arg-type]
+            if fault:
+                raise ModelError(f"{fault.format(term.label)} {_ADVICE}")
+
+
+def _gradient_fault(function: Smooth, u: Array, spread: float) -> str:
+    value = function.value(u)
+    if not math.isfinite(value):
+        return ""
+    gradient, direction = function.gradient(u), probe(u.size, 7)
+    claimed, measured = float(gradient @ direction), math.nan
+    for step in spread * np.logspace(-2, -10, 9):
+        ahead, behind = function.value(u + step * direction), function.value(u - step * direction)
+        if not math.isfinite(ahead - behind):
+            continue
+        slope, noise = (ahead - behind) / (2 * step), 100 * EPS * abs(value) / step
+        bend = abs(ahead + behind - 2 * value) / step
+        if math.isfinite(measured) and noise > 0.01 * abs(measured - claimed):
+            break  # shorter steps would only measure rounding
+        measured = slope
+        if abs(slope - claimed) <= 1e-4 * (norm(gradient) + bend) + noise:
+            return ""
+    if math.isnan(measured):
+        return ""
+    return f"The gradient of {{}} is wrong: it gives the slope {claimed:.6g}, and the values {measured:.6g}."
+
+
+def _prox_fault(function: Penalty, v: Array, spread: float) -> str:
+    longest = 0.5 / (float(np.max(function.weak_convexity)) or 1e-300)
+    for step in np.minimum(np.array([1e-3, 0.3]) * spread, longest):
+        x = function.prox(v, step)
+        if np.isnan(x).any() or math.isnan(value := function.value(x)):
+            return "The prox or the value of {} returned NaN."
+        rivals = [v, *(function.prox(v, min(k * step, longest)) for k in (0.5, 0.9, 1.1, 2.0))]
+        rivals += [x + k * (x - v) for k in (-0.1, 0.1)]
+        reached = value + norm(x - v) ** 2 / (2 * step)
+        best = min(function.value(rival) + norm(rival - v) ** 2 / (2 * step) for rival in rivals)
+        if best < reached - 1e-7 * (abs(best) + spread**2 / step * 1e-3):
+            return f"The prox of {{}} is wrong: at step {step:.3g} it is not the minimiser that defines it."
+        if _bends_down(
+            function, x, (v - x) / step, [function.prox(k * v, step) for k in (0.0, 0.1, -1.0, 3.0)]
+        ):
+            return (
+                "{} is not convex. Declare its weak_convexity, if it has one; Assumption 1 (ii) needs that."
+            )
+    return ""
+
+
+def _bends_down(function: Penalty, x: Array, slope: Array, others: list[Array]) -> bool:
+    """Whether the penalty dips below its tangent at x by more than its weak convexity allows."""
+    value = function.value(x)
+    for z in others:
+        tangent = (
+            value + float(slope @ (z - x)) - float(np.max(function.weak_convexity)) / 2 * norm(z - x) ** 2
+        )
+        if function.value(z) < tangent - 1e-7 * (abs(value) + norm(slope) * (norm(x) + norm(z))):
+            return True
+    return False

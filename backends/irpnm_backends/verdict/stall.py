@@ -1,0 +1,28 @@
+"""Noticing that rounding errors have ended all progress."""
+
+from __future__ import annotations
+
+import math
+
+from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.line import rounding_slack
+from irpnm_backends.form.monitor import Certificate, Stop
+
+
+class StallWatch:
+    """Raises Stop after `patience` points in a row that improve neither the objective nor the residual."""
+
+    def __init__(self, patience: int) -> None:
+        self.patience, self.idle = patience, 0
+        self.fun = self.excess = math.inf
+
+    def check(self, point: Point, certificate: Certificate) -> None:
+        if not math.isfinite(certificate.residual):
+            raise Stop("stalled", "The gradient is not finite.")
+        if certificate.excess < 0.95 * self.excess or point.fun < self.fun - rounding_slack(point):
+            self.fun, self.excess = min(self.fun, point.fun), min(self.excess, certificate.excess)
+            self.idle = 0
+            return
+        self.idle += 1
+        if self.idle >= self.patience:
+            raise Stop("stalled")

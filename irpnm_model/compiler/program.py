@@ -1,0 +1,69 @@
+"""A stated model and its compiled forms, on which solves, studies and reports all rest."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from irpnm_backends.form.canonical import Canonical
+from irpnm_model.compiler.blocks import independent_blocks, whole
+from irpnm_model.compiler.compilation import Compilation, Compiled
+from irpnm_model.compiler.lowering import Layout, Values, parameter_values
+from irpnm_model.compiler.model import Model, find_leaves
+from irpnm_model.language.constraints import Constraint
+from irpnm_model.language.expression import Expression
+from irpnm_model.language.leaves import Parameter, Variable
+
+Overrides = Mapping[Parameter, Any]
+
+
+class Program:
+    """Minimise sign·objective. Each form is compiled on first use, and none is pickled."""
+
+    def __init__(self, objective: Expression, constraints: tuple[Constraint, ...], sign: float) -> None:
+        self.objective, self.constraints, self.sign = objective, constraints, sign
+
+    def __reduce__(self) -> Any:
+        return Program, (self.objective, self.constraints, self.sign)
+
+    @cached_property
+    def _leaves(self) -> tuple[list[Variable], list[Parameter]]:
+        return find_leaves(self.objective, self.constraints)
+
+    @property
+    def variables(self) -> list[Variable]:
+        return self._leaves[0]
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return self._leaves[1]
+
+    @cached_property
+    def model(self) -> Model:
+        return Model(self.objective if self.sign > 0 else -self.objective, self.constraints, self.variables)
+
+    @cached_property
+    def whole(self) -> Compilation:
+        return whole(self.model)
+
+    @cached_property
+    def blocks(self) -> list[Compilation]:
+        return independent_blocks(self.model) or [self.whole]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.variables)
+
+    def values(self, overrides: Overrides | None = None) -> Values:
+        return parameter_values(self.parameters, overrides or {})
+
+    def compiled(self, textbook: bool, overrides: Overrides | None = None) -> Compiled:
+        return self.whole.bind(self.values(overrides), textbook)
+
+    def bound_blocks(self, textbook: bool) -> list[Compiled]:
+        values = self.values()
+        return [block.bind(values, textbook) for block in self.blocks]
+
+    def canonical(self, overrides: Overrides | None = None) -> Canonical:
+        return self.compiled(False, overrides).canonical

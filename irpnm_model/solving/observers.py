@@ -1,0 +1,79 @@
+"""What the user sees during a solve: the log, the progress bar and the callback."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array
+from irpnm_backends.form.monitor import Iteration, Observer, Stop, Visit
+from irpnm_model.compiler.lowering import Layout
+from irpnm_model.language.leaves import Variable
+from irpnm_model.solving.progress import Progress
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """What a callback receives. `x` is the only variable's value, or else all of them in one vector."""
+
+    iteration: int
+    fun: float
+    residual: float
+    time: float
+    x: Array
+    _layout: Layout
+
+    def __getitem__(self, variable: Variable) -> Any:
+        return self.x.ravel()[self._layout.slices[variable.id]].reshape(variable.shape)
+
+
+def call_back(callback: Callable[[Iterate], Any], layout: Layout, sign: float) -> Observer:
+    def observe(entry: Iteration, visit: Visit) -> None:
+        if entry.iteration == 0:
+            return
+        x = visit.point.x.reshape(layout.variables[0].shape if len(layout.variables) == 1 else -1).copy()
+        try:
+            answer = callback(
+                Iterate(entry.iteration, sign * entry.fun, entry.residual, entry.time, x, layout)
+            )
+        except StopIteration:
+            answer = True
+        if answer is True or answer is np.True_:
+            raise Stop("interrupted", "The callback asked to stop.")
+
+    return observe
+
+
+def log(sign: float) -> Observer:
+    def observe(entry: Iteration, visit: Visit) -> None:
+        if entry.iteration == 0:
+            print(f"{'iter':>5} {'objective':>17} {'residual':>10} {'seconds':>8}  step")
+        step = ", ".join(
+            f"{name} {value:.2g}" if isinstance(value, float) else f"{name} {value}"
+            for name, value in entry.details.items()
+            if name in ("step", "mu", "inner")
+        )
+        print(
+            f"{entry.iteration:5d} {sign * entry.fun:17.10g} {entry.residual:10.2e} {entry.time:8.2f}  {step}"
+        )
+
+    return observe
+
+
+def advance(progress: Progress) -> Observer:
+    """Fills a bar of length 1 by the digits gained towards the tolerance."""
+    first = done = 0.0
+
+    def observe(entry: Iteration, visit: Visit) -> None:
+        nonlocal first, done
+        digits = math.log10(min(max(visit.certificate.excess, 1.0), 1e300))
+        first = first or digits
+        reached = max(done, 1 - digits / first) if first > 0 else done
+        progress.update(reached - done, f"iteration {entry.iteration}, residual {entry.residual:.1e}")
+        done = reached
+
+    return observe

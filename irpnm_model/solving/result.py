@@ -1,0 +1,107 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, Shape
+from irpnm_backends.form.monitor import Iteration
+from irpnm_model.compiler.lowering import Layout
+from irpnm_model.language.expression import as_value
+from irpnm_model.language.leaves import Variable
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended without a solution; the result's `status` and `message` say why."""
+
+
+class History(list[Iteration]):
+    """The start and each iterate. `history[k].fun` is one record's; `history["fun"]` is a whole column."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        if key not in vars(self[0]) and not any(key in entry.details for entry in self):
+            raise KeyError(key)
+        return np.array([(vars(entry) | dict(entry.details)).get(key, np.nan) for entry in self])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The best point found, and how the solve ended. `result[variable]` is that variable's value.
+
+    Attributes:
+        status: `optimal`, `stationary`, `max_iter`, `time_limit`, `stalled`, `interrupted`, `unbounded`
+            or `infeasible`.
+        message: The status in words, with advice.
+        fun: The objective at the point.
+        residual: The KKT residual in the user's units, recomputed at the point.
+        nit: The number of outer iterations.
+        history: A record of the start and of each iterate.
+        second_order: Whether ∇²ψ ⪰ 0 at the point.
+        flat: All variables in one vector, in the order of their creation.
+    """
+
+    status: str
+    message: str
+    fun: float
+    residual: float
+    nit: int
+    history: History
+    second_order: bool
+    flat: Array
+    _places: dict[int, tuple[slice, Shape]]
+
+    @classmethod
+    def _failure(cls, layout: Layout, message: str, status: str = "stalled") -> Result:
+        """Stands in for a solve that raised, among others that did not."""
+        flat = np.full(layout.size, np.nan)
+        return cls(status, message, np.nan, np.nan, 0, History(), False, flat, layout.places())
+
+    @property
+    def success(self) -> bool:
+        return self.status in ("optimal", "stationary")
+
+    @property
+    def x(self) -> Any:
+        """The value of the model's only variable."""
+        if len(self._places) != 1:
+            raise AttributeError(
+                "The model has several variables, so there is no single x. Use result[variable]."
+            )
+        return self._read(*self._places.values())
+
+    def _read(self, place: tuple[slice, Shape]) -> Any:
+        return as_value(self.flat[place[0]].reshape(place[1]))
+
+    def __getitem__(self, variable: Variable) -> Any:
+        if not isinstance(variable, Variable) or variable.id not in self._places:
+            raise KeyError(f"{variable!r} is not a variable of this model.")
+        return self._read(self._places[variable.id])
+
+    def plot(self, ax: Any = None) -> Any:
+        """The residual by iteration, with the observed order of convergence. Needs Matplotlib."""
+        from irpnm_model.plots.convergence import plot_convergence
+
+        return plot_convergence(self.history, self.status, ax)
+
+    def _summary(self) -> dict[str, str]:
+        return {
+            "status": self.status,
+            "fun": f"{self.fun:.10g}",
+            "residual": f"{self.residual:.2g}",
+            "nit": str(self.nit),
+            "second_order": str(self.second_order),
+        }
+
+    def __repr__(self) -> str:
+        return f"Result({', '.join(f'{name}={text}' for name, text in self._summary().items())})"
+
+    def _repr_html_(self) -> str:
+        rows = self._summary() | {"message": self.message}
+        cells = (f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in rows.items())
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'

@@ -1,0 +1,221 @@
+"""One solve of a compiled model: its blocks, its starts, and the result that they add up to."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, norm
+from irpnm_atoms.errors import ModelError
+from irpnm_backends import driver, multistart, plan
+from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.monitor import Iteration, Multipliers, Observer
+from irpnm_model.compiler.compilation import Compiled
+from irpnm_model.compiler.lowering import Layout
+from irpnm_model.compiler.program import Overrides, Program
+from irpnm_model.language.constraints import Constraint
+from irpnm_model.language.data import as_array
+from irpnm_model.language.leaves import Variable
+from irpnm_model.solving import observers
+from irpnm_model.solving.options import Options
+from irpnm_model.solving.parallel import run_all
+from irpnm_model.solving.progress import Progress
+from irpnm_model.solving.result import History, Result
+
+# From the status that matters most to the one that matters least, when blocks differ.
+_MESSAGES = {
+    "interrupted": "Interrupted; the best point so far is kept.",
+    "infeasible": "The model is infeasible.",
+    "unbounded": "The model is unbounded: it has no minimiser.",
+    "time_limit": "The time limit was reached; the best point so far is kept.",
+    "stalled": "No further progress was possible, at residual {residual:.2g}. If tol is set, it may lie "
+    "below the rounding errors of this model.",
+    "max_iter": "The iteration limit was reached, at residual {residual:.2g}. Raise max_iter, or solve the "
+    "same Problem again to continue.",
+    "converged": "The residual {residual:.2g} is within tolerance.",
+}
+
+
+@dataclass
+class WarmStart:
+    """What one solve leaves for the next. Only the point survives pickling."""
+
+    x: Array
+    blocks: dict[Any, tuple[Multipliers, dict[str, Any], Point | None]] = field(default_factory=dict)
+    solves_ahead: int = 0  # that are known to follow on the same data
+
+    def for_later(self) -> WarmStart:
+        """Without the last gradient, which the user could outdate by changing shared data."""
+        return WarmStart(
+            self.x, {key: (y, workspace, None) for key, (y, workspace, _) in self.blocks.items()}
+        )
+
+    def __reduce__(self) -> Any:
+        return WarmStart, (self.x,)
+
+
+class Solved(NamedTuple):
+    result: Result
+    duals: list[tuple[Constraint, Any]]
+    warm_start: WarmStart | None
+
+
+def solve_at(
+    program: Program, overrides: Overrides, state: WarmStart | None = None, **options: Any
+) -> tuple[Result, WarmStart | None]:
+    """A solve that changes no variable, parameter or constraint, and does not warn."""
+    solved = solve(program, overrides, state, Options.parse(options))
+    return solved.result, solved.warm_start
+
+
+def solve(program: Program, overrides: Overrides, warm: WarmStart | None, options: Options) -> Solved:
+    # A callback sees the whole model's iterates, so the blocks are then solved together.
+    blocks = program.blocks if options.callback is None else [program.whole]
+    layout, values, sign = program.layout, program.values(overrides), program.sign
+    warm = warm if options.warm_start else None
+    deadline = time.perf_counter() + (math.inf if options.time_limit is None else options.time_limit)
+    compiled = [block.bind(values, textbook=not options.backend.tuned) for block in blocks]
+    start = _start(layout, options.x0, warm)
+    tol = None if options.tol is None else options.tol / len(blocks) ** 0.5
+    x, outcomes = np.empty(layout.size), []
+    left: dict[Any, Any] = {}
+    ahead = warm.solves_ahead if warm else 0
+    for block, bound in zip(blocks, compiled, strict=True):
+        columns = (
+            slice(None)
+            if len(blocks) == 1
+            else np.concatenate([layout.columns(v) for v in block.layout.variables])
+        )
+        key = (id(block), options.backend)
+        kept = warm.blocks if warm and options.x0 is None else {}
+        multipliers, workspace, previous = kept.get(key, ((), {}, None))
+        given = None if start is None or np.isnan(start[columns]).all() else start[columns]
+        with Progress(1.0, "Solving") as progress:
+            watching = _observers(options, block.layout, sign, progress)
+            request = driver.Request(
+                given, multipliers, workspace, tol, options.max_iter, deadline, watching, previous, ahead
+            )
+            outcome = _solve_block(bound, request, options)
+        if outcome.status == "interrupted":
+            deadline = -math.inf
+        x[columns], left[key] = outcome.point.x, (outcome.multipliers, workspace, outcome.point)
+        outcomes.append(outcome)
+    result = _result(outcomes, x, layout, sign)
+    if options.verbose:
+        print(f"{result.status}: {result.message}")
+    if result.status in ("infeasible", "unbounded") or not math.isfinite(result.fun):
+        return Solved(result, [], None)
+    pairs = zip(compiled, outcomes, strict=True)
+    duals = [dual for bound, outcome in pairs for dual in bound.duals(outcome.point, outcome.multipliers)]
+    return Solved(result, duals, WarmStart(x.copy(), left))
+
+
+def _observers(options: Options, layout: Layout, sign: float, progress: Progress) -> list[Observer]:
+    shown = observers.log(sign) if options.verbose else observers.advance(progress)
+    return (
+        [shown] if options.callback is None else [shown, observers.call_back(options.callback, layout, sign)]
+    )
+
+
+def _solve_block(compiled: Compiled, request: driver.Request, options: Options) -> driver.Outcome:
+    problem = compiled.canonical
+    if compiled.conflict:
+        point = problem.at(np.zeros(problem.size))
+        return driver.Outcome(
+            "infeasible", compiled.conflict, point, (), math.inf, [Iteration(0, math.inf, math.inf, 0.0)]
+        )
+    if options.verbose:
+        print(f"{problem.size:,} unknowns; {plan.describe(problem, options.backend).name}")
+    first = driver.solve(problem, options.backend, request)
+    if options.starts == 1 or problem.convex or first.status not in ("converged", "max_iter", "stalled"):
+        return first
+    seeds = np.random.default_rng(options.seed).integers(2**63, size=options.starts - 1).tolist()
+    search = multistart.Search(problem, options.backend, first, request)
+    return search.best(first, run_all(options.executor, multistart.attempt, search, seeds))
+
+
+def _start(layout: Layout, x0: Any, warm: WarmStart | None) -> Array | None:
+    """NaN marks the entries for which nothing was given."""
+    valued = [variable for variable in layout.variables if variable._start is not None]
+    if x0 is None and (warm is not None or not valued):
+        return None if warm is None else warm.x
+    start = np.full(layout.size, np.nan) if warm is None else warm.x.copy()
+    for variable in valued if warm is None else ():
+        start[layout.slices[variable.id]] = np.asarray(variable._start).ravel()
+    if isinstance(x0, Mapping):
+        for variable, value in x0.items():
+            if not isinstance(variable, Variable) or variable.id not in layout.slices:
+                raise ModelError(f"x0 has the key {variable!r}, which is not a variable of this model.")
+            start[layout.slices[variable.id]] = _fitted(value, f"x0[{variable.name}]", variable.shape)
+    elif x0 is not None:
+        start[:] = _fitted(
+            x0, "x0", layout.variables[0].shape if len(layout.variables) == 1 else (layout.size,)
+        )
+    return start
+
+
+def _fitted(value: Any, name: str, shape: tuple[int, ...]) -> Array:
+    array = as_array(value, name)
+    if array.shape not in (shape, (), (math.prod(shape),)):
+        raise ModelError(
+            f"{name} has shape {array.shape}, but shape {shape} is needed. "
+            "With several variables, give x0={variable: array}."
+        )
+    return array.ravel()
+
+
+def _result(outcomes: Sequence[driver.Outcome], x: Array, layout: Layout, sign: float) -> Result:
+    worst = min(outcomes, key=lambda outcome: list(_MESSAGES).index(outcome.status))
+    residual = norm(np.array([outcome.residual for outcome in outcomes]))
+    status: str = worst.status
+    message = f"{_MESSAGES[status].format(residual=residual)} {worst.detail}".strip()
+    if status == "converged":
+        convex = all(outcome.point.problem.convex for outcome in outcomes)
+        status = "optimal" if convex else "stationary"
+        message += (
+            " The model is convex, so this is a global optimum."
+            if convex
+            else (" The model is not known to be convex, so better points may exist; starts= tries more.")
+        )
+    fun = math.inf if status == "infeasible" else sum(outcome.point.fun for outcome in outcomes)
+    history = _history([outcome.history for outcome in outcomes], sign)
+    second_order = math.isfinite(fun) and all(_second_order(outcome.point) for outcome in outcomes)
+    return Result(
+        status,
+        message,
+        sign * float(fun),
+        residual,
+        len(history) - 1,
+        history,
+        second_order,
+        x,
+        layout.places(),
+    )
+
+
+def _history(histories: Sequence[Sequence[Iteration]], sign: float) -> History:
+    """Several blocks are shown as if they had stepped together."""
+    longest = max(histories, key=len)
+    if len(histories) == 1 and sign > 0:
+        return History(longest)
+    merged = History()
+    for entry in longest:
+        entries = [history[min(entry.iteration, len(history) - 1)] for history in histories]
+        fun, elapsed = sign * sum(e.fun for e in entries), sum(e.time for e in entries)
+        merged.append(
+            replace(entry, fun=fun, residual=math.hypot(*(e.residual for e in entries)), time=elapsed)
+        )
+    return merged
+
+
+def _second_order(point: Point) -> bool:
+    for term, u in zip(point.problem.smooth, point.arguments, strict=True):
+        function = term.function
+        if not function.convex and (function.quadratic or function.hessian(u).smallest_eigenvalue() < 0):
+            return False
+    return True

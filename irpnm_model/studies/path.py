@@ -1,0 +1,118 @@
+"""Warm-started solves along the values of a parameter."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, overload
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array
+from irpnm_atoms.errors import ModelError
+from irpnm_model.compiler.program import Program
+from irpnm_model.language.data import as_array
+from irpnm_model.language.leaves import Parameter, Variable
+from irpnm_model.solving.options import Options
+from irpnm_model.solving.parallel import run_all, worker_count
+from irpnm_model.solving.progress import Progress
+from irpnm_model.solving.result import ConvergenceWarning, Result
+from irpnm_model.solving.solve import WarmStart, solve_at
+from irpnm_model.studies.largest_weight import largest_weight
+
+GRID_POINTS, GRID_RATIO = 50, 1e-2
+
+
+class Path(Sequence[Result]):
+    """One `Result` for each of `values`, in their order."""
+
+    def __init__(self, name: str, values: Array, results: Sequence[Result]) -> None:
+        self._name, self.values, self._results = name, values, list(results)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Path: ...
+
+    def __getitem__(self, index: int | slice) -> Result | Path:
+        if isinstance(index, slice):
+            return Path(self._name, self.values[index], self._results[index])
+        return self._results[index]
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        return f"Path({len(self)} values of {self._name}, {sum(result.success for result in self)} solved)"
+
+    def plot(self, variable: Variable | None = None, ax: Any = None) -> Any:
+        """The entries of a variable, by default the largest, against the parameter. Needs Matplotlib."""
+        from irpnm_model.plots.path import plot_path
+
+        if variable is None:
+            place, _ = max(self[0]._places.values(), key=lambda found: np.prod(found[1]))
+            entries = [result.flat[place] for result in self]
+        else:
+            entries = [np.ravel(result[variable]) for result in self]
+        return plot_path(self._name, self.values, np.array(entries), ax)
+
+
+def solve_path(
+    program: Program, parameter: Parameter, values: Any, executor: Any, options: dict[str, Any]
+) -> Path:
+    Options.parse(options)
+    if not any(parameter is known for known in program.parameters):
+        raise ModelError(f"{parameter!r} is not a parameter of this problem.")
+    state = None
+    if values is None:
+        largest, state = largest_weight(program, parameter)
+        values = largest * np.geomspace(1, GRID_RATIO, GRID_POINTS)
+    values = np.array(as_array(values if hasattr(values, "shape") else list(values), "values", infinite=True))
+    if values.shape[1:] != parameter.shape or not values.ndim:
+        raise ModelError(
+            f"values must list arrays of shape {parameter.shape}, but it has shape {values.shape}."
+        )
+    # Each worker follows one stretch of the path, so that it keeps its warm starts.
+    stretches = np.array_split(values, min(worker_count(executor), len(values)))
+    tasks = [(stretch, state if number == 0 else None) for number, stretch in enumerate(stretches)]
+    found = [
+        entry for part in run_all(executor, _follow, (program, parameter, options), tasks) for entry in part
+    ]
+    if all(isinstance(entry, ModelError) for entry in found):
+        raise found[0]  # type: ignore[misc]
+    results = [
+        entry if isinstance(entry, Result) else Result._failure(program.layout, str(entry)) for entry in found
+    ]
+    if failed := [number for number, result in enumerate(results) if not result.success]:
+        first = results[failed[0]]
+        message = (
+            f"{len(failed)} of {len(results)} points were not solved; number {failed[0]}: {first.message}"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return Path(parameter.name, values, results)
+
+
+def _follow(
+    shared: tuple[Program, Parameter, dict[str, Any]], task: tuple[Array, WarmStart | None]
+) -> list[Result | ModelError]:
+    (program, parameter, options), (values, state) = shared, task
+    results: list[Result | ModelError] = []
+    with Progress(len(values), "Path") as progress:
+        for done, value in enumerate(values):
+            state = state and replace(state, solves_ahead=len(values) - done)
+            try:
+                result, reached = solve_at(program, {parameter: value}, state, **options)
+            except ModelError as error:
+                results.append(error)
+                continue
+            except KeyboardInterrupt:
+                break
+            results.append(result)
+            state, options = reached or state, {**options, "x0": None}
+            progress.update()
+            if result.status == "interrupted":
+                break
+    skipped = Result._failure(program.layout, "The path was interrupted before this point.", "interrupted")
+    return results + [skipped] * (len(values) - len(results))

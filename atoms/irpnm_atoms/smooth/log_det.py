@@ -10,8 +10,7 @@ import numpy as np
 from irpnm_atoms.arrays import EPS, Array, PerEntry, Shape
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
-from irpnm_atoms.smooth.base import Smooth
-from irpnm_atoms.smooth.scaled import ScaledSmooth
+from irpnm_atoms.smooth.base import ScaledSmooth, Smooth
 from irpnm_atoms.spectral import EigenForm, symmetric_part
 from irpnm_atoms.symmetric import Symmetric
 

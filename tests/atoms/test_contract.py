@@ -13,8 +13,9 @@ from irpnm_atoms.contract.smooth import check_smooth
 from irpnm_atoms.maps import axes, composite
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Matrix, Selection
+from irpnm_atoms.penalties.base import Scaled
 from irpnm_atoms.penalties.box import Box
-from irpnm_atoms.penalties.calculus import AddedQuadratic, Affine, Scaled, Tight, Zero
+from irpnm_atoms.penalties.calculus import AddedQuadratic, Affine, Tight, Zero
 from irpnm_atoms.penalties.hyperplane import OnHyperplane
 from irpnm_atoms.penalties.merge import Chain, SeparableSum
 from irpnm_atoms.penalties.of_smooth import OfSmooth

@@ -64,6 +64,11 @@ def prox_is_the_minimiser(subject: PenaltySubject) -> None:
             demand(at_least(found, least, norm(v) ** 2 / step), what, v=v, step=step, prox=x, better=rival)
 
 
+def shrinkage(subject: PenaltySubject) -> None:
+    for v, step, x in subject.proxes[:3]:
+        agree("the shrinkage", subject.f.shrinkage(v, step), v - x, 1e-9, norm(v), v=v, step=step)
+
+
 def convexity(subject: PenaltySubject) -> None:
     f, alpha = subject.f, subject.alpha
     what = f"with the declared weak_convexity of {alpha:g}, it is not convex between a and b"
@@ -211,6 +216,7 @@ WITHOUT_PROX = (
 WITH_PROX = (
     finite_results,
     prox_is_the_minimiser,
+    shrinkage,
     convexity,
     jacobian,
     conjugate,

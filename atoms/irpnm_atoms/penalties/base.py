@@ -1,4 +1,4 @@
-"""The interface of a penalty or set, known through its prox."""
+"""The interface of a penalty or set, known through its prox, and the multiple of one."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Index, PerEntry
+from irpnm_atoms.arrays import Array, Index, PerEntry, norm
 from irpnm_atoms.function import Entrywise, Function
 from irpnm_atoms.penalties.from_prox import conjugate_from_prox
 from irpnm_atoms.symmetric import Diagonal, Symmetric
@@ -32,6 +32,10 @@ class Penalty(Function):
         """argmin of value(x) + Σ (xᵢ − vᵢ)²/(2·stepᵢ), as a new array with exact zeros at kinks."""
         raise NotImplementedError
 
+    def shrinkage(self, v: Array, step: PerEntry) -> Array:
+        """v − prox(v, step), as a new array. Penalties that can, find it without that cancellation."""
+        return v - self.prox(v, step)
+
     def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
         """An element of the generalised Jacobian of the prox at v."""
         raise NotImplementedError
@@ -41,11 +45,9 @@ class Penalty(Function):
         dual = self.dual_norm(y)
         if dual is not None:
             return 0.0 if dual <= 1 + SLACK else math.inf
-        return conjugate_from_prox(self, y)
+        return conjugate_from_prox(self.value, self.prox, y)
 
     def scaled(self, factor: float) -> Penalty:
-        from irpnm_atoms.penalties.calculus import Scaled
-
         return self if self.indicator else Scaled(self, factor)
 
     @property
@@ -141,10 +143,130 @@ class Penalty(Function):
 
     def subgradients(self, v: Array, step: PerEntry) -> list[Array]:
         """(v − prox)/step, divided among the penalties that were merged into this one."""
-        return [(v - self.prox(v, step)) / step]
+        return [self.shrinkage(v, step) / step]
 
     def recession(self, d: Array) -> float:
         return self.value(d) if self.homogeneous and self.tails() is None else super().recession(d)
+
+
+class Wrapped(Penalty):
+    """A penalty made from one other, whose traits it keeps unless it says otherwise."""
+
+    def __init__(self, inner: Penalty) -> None:
+        self.inner, self.size = inner, inner.size
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return self.inner.separable
+
+    @property
+    def indicator(self) -> bool:
+        return self.inner.indicator
+
+    @property
+    def full_domain(self) -> bool:
+        return self.inner.full_domain
+
+    @property
+    def lower_bound(self) -> float:
+        return self.inner.lower_bound
+
+    @property
+    def coercive(self) -> bool:
+        return self.inner.coercive
+
+    @property
+    def sampled(self) -> frozenset[str]:
+        return self.inner.sampled
+
+    @property
+    def trusted(self) -> bool:
+        return self.inner.trusted
+
+    def project(self, x: Array) -> Array:
+        return self.inner.project(x)
+
+    def groups(self) -> Array | None:
+        return self.inner.groups()
+
+    def _forgiving_value(self, z: Array, magnitude: float) -> float:
+        """The inner value at a z that rounding errors, relative to `magnitude`, may put outside."""
+        if self.inner.full_domain:
+            return self.inner.value(z)
+        inside = self.inner.project(z)
+        if norm(inside - z) > SLACK * magnitude:
+            return math.inf
+        return 0.0 if self.inner.indicator else self.inner.value(inside)
+
+
+class Scaled(Wrapped):
+    """factor·h, for a positive factor."""
+
+    def __init__(self, inner: Penalty, factor: float) -> None:
+        super().__init__(inner)
+        self.factor = factor
+
+    def value(self, u: Array) -> float:
+        return self.factor * self.inner.value(u)
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        return self.inner.prox(v, self.factor * step)
+
+    def shrinkage(self, v: Array, step: PerEntry) -> Array:
+        return self.inner.shrinkage(v, self.factor * step)
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        return self.inner.jacobian(v, self.factor * step)
+
+    def conjugate(self, y: Array) -> float:
+        return self.factor * self.inner.conjugate(y / self.factor)
+
+    def scaled(self, factor: float) -> Penalty:
+        return Scaled(self.inner, factor * self.factor)
+
+    def take(self, index: Index) -> Penalty:
+        return Scaled(self.inner.take(index), self.factor)
+
+    @property
+    def lower_bound(self) -> float:
+        return self.factor * self.inner.lower_bound
+
+    @property
+    def weak_convexity(self) -> PerEntry:
+        return self.factor * self.inner.weak_convexity
+
+    @property
+    def homogeneous(self) -> bool:
+        return self.inner.homogeneous
+
+    @property
+    def absolute(self) -> bool:
+        return self.inner.absolute
+
+    @property
+    def fused(self) -> bool:
+        return self.inner.fused
+
+    @property
+    def has_prox(self) -> bool:
+        return self.inner.has_prox
+
+    def unfold(self) -> tuple[Penalty, Operator] | None:
+        unfolded = self.inner.unfold()
+        return unfolded and (unfolded[0].scaled(self.factor), unfolded[1])
+
+    def group_weights(self) -> Array | None:
+        weights = self.inner.group_weights()
+        return None if weights is None else self.factor * weights
+
+    def dual_norm(self, y: Array) -> float | None:
+        return self.inner.dual_norm(y / self.factor)
+
+    def ball(self, level: float) -> Penalty | None:
+        return self.inner.ball(level / self.factor)
+
+    def recession(self, d: Array) -> float:
+        return self.factor * self.inner.recession(d)
 
 
 @dataclass(frozen=True, eq=False)

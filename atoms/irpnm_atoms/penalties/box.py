@@ -32,6 +32,10 @@ class Box(EntrywisePenalty):
     def entry_prox(self, v: Array, step: PerEntry) -> Array:
         return v.clip(self.low, self.high)
 
+    def shrinkage(self, v: Array, step: PerEntry) -> Array:
+        inside = v.clip(self.low, self.high, out=np.empty_like(v))
+        return np.subtract(v, inside, out=inside)
+
     def entry_prox_derivative(self, v: Array, step: PerEntry) -> Array:
         return (v > self.low) & (v < self.high)
 

@@ -1,4 +1,4 @@
-"""Rules that carry a prox through scaling, affine changes of the argument and added quadratics."""
+"""Rules that carry a prox through affine changes of the argument and added quadratics."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from irpnm_atoms.arrays import Array, Index, PerEntry, is_scalar, norm, per_entry, take
 from irpnm_atoms.function import Tails
 from irpnm_atoms.maps.base import Operator
-from irpnm_atoms.penalties.base import SLACK, Penalty
+from irpnm_atoms.penalties.base import SLACK, Penalty, Wrapped
 from irpnm_atoms.penalties.norm1 import Norm1
 from irpnm_atoms.symmetric import Diagonal, Symmetric, congruence, sandwich
 
@@ -17,123 +17,6 @@ from irpnm_atoms.symmetric import Diagonal, Symmetric, congruence, sandwich
 def Zero(size: int) -> Penalty:
     """The penalty that is zero everywhere."""
     return Norm1(size, weights=0.0)
-
-
-class Wrapped(Penalty):
-    """A penalty made from one other, whose traits it keeps unless it says otherwise."""
-
-    def __init__(self, inner: Penalty) -> None:
-        self.inner, self.size = inner, inner.size
-
-    @property
-    def separable(self) -> bool:  # type: ignore[override]
-        return self.inner.separable
-
-    @property
-    def indicator(self) -> bool:
-        return self.inner.indicator
-
-    @property
-    def full_domain(self) -> bool:
-        return self.inner.full_domain
-
-    @property
-    def lower_bound(self) -> float:
-        return self.inner.lower_bound
-
-    @property
-    def coercive(self) -> bool:
-        return self.inner.coercive
-
-    @property
-    def sampled(self) -> frozenset[str]:
-        return self.inner.sampled
-
-    @property
-    def trusted(self) -> bool:
-        return self.inner.trusted
-
-    def project(self, x: Array) -> Array:
-        return self.inner.project(x)
-
-    def groups(self) -> Array | None:
-        return self.inner.groups()
-
-    def _forgiving_value(self, z: Array, magnitude: float) -> float:
-        """The inner value at a z that rounding errors, relative to `magnitude`, may put outside."""
-        if self.inner.full_domain:
-            return self.inner.value(z)
-        inside = self.inner.project(z)
-        if norm(inside - z) > SLACK * magnitude:
-            return math.inf
-        return 0.0 if self.inner.indicator else self.inner.value(inside)
-
-
-class Scaled(Wrapped):
-    """factor·h, for a positive factor."""
-
-    def __init__(self, inner: Penalty, factor: float) -> None:
-        super().__init__(inner)
-        self.factor = factor
-
-    def value(self, u: Array) -> float:
-        return self.factor * self.inner.value(u)
-
-    def prox(self, v: Array, step: PerEntry) -> Array:
-        return self.inner.prox(v, self.factor * step)
-
-    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
-        return self.inner.jacobian(v, self.factor * step)
-
-    def conjugate(self, y: Array) -> float:
-        return self.factor * self.inner.conjugate(y / self.factor)
-
-    def scaled(self, factor: float) -> Penalty:
-        return Scaled(self.inner, factor * self.factor)
-
-    def take(self, index: Index) -> Penalty:
-        return Scaled(self.inner.take(index), self.factor)
-
-    @property
-    def lower_bound(self) -> float:
-        return self.factor * self.inner.lower_bound
-
-    @property
-    def weak_convexity(self) -> PerEntry:
-        return self.factor * self.inner.weak_convexity
-
-    @property
-    def homogeneous(self) -> bool:
-        return self.inner.homogeneous
-
-    @property
-    def absolute(self) -> bool:
-        return self.inner.absolute
-
-    @property
-    def fused(self) -> bool:
-        return self.inner.fused
-
-    @property
-    def has_prox(self) -> bool:
-        return self.inner.has_prox
-
-    def unfold(self) -> tuple[Penalty, Operator] | None:
-        unfolded = self.inner.unfold()
-        return unfolded and (unfolded[0].scaled(self.factor), unfolded[1])
-
-    def group_weights(self) -> Array | None:
-        weights = self.inner.group_weights()
-        return None if weights is None else self.factor * weights
-
-    def dual_norm(self, y: Array) -> float | None:
-        return self.inner.dual_norm(y / self.factor)
-
-    def ball(self, level: float) -> Penalty | None:
-        return self.inner.ball(level / self.factor)
-
-    def recession(self, d: Array) -> float:
-        return self.factor * self.inner.recession(d)
 
 
 class Affine(Wrapped):
@@ -153,6 +36,10 @@ class Affine(Wrapped):
 
     def prox(self, v: Array, step: PerEntry) -> Array:
         return (self.inner.prox(self._argument(v), self._squared * step) + self.offset) / self.scale
+
+    def shrinkage(self, v: Array, step: PerEntry) -> Array:
+        shrinkage = self.inner.shrinkage(self._argument(v), self._squared * step) / self.scale
+        return shrinkage.astype(v.dtype, copy=False)
 
     def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
         jacobian = self.inner.jacobian(self._argument(v), self._squared * step)

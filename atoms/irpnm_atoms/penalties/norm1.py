@@ -28,6 +28,10 @@ class Norm1(EntrywisePenalty):
         clipped = v.clip(-step, step)
         return np.subtract(v, clipped, out=clipped)
 
+    def shrinkage(self, v: Array, step: PerEntry) -> Array:
+        threshold = np.asarray(step * self.weights, dtype=v.dtype)
+        return v.clip(-threshold, threshold)
+
     def entry_prox_derivative(self, v: Array, step: PerEntry) -> Array:
         return np.abs(v) >= step
 

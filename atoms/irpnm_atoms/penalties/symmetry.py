@@ -7,8 +7,7 @@ import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, Index, PerEntry, norm, probe
 from irpnm_atoms.maps.explicit import Triplets
-from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.penalties.calculus import Wrapped
+from irpnm_atoms.penalties.base import Penalty, Wrapped
 from irpnm_atoms.symmetric import Diagonal, Implicit, LowRank, Symmetric
 
 

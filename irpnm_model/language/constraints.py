@@ -57,7 +57,7 @@ class Constraint(Node):
         return self.lhs, f" {_LATEX[self.sense] if latex else self.sense} ", self.rhs
 
 
-def compare(left: Expression, sense: str, other: Any) -> Constraint:
+def compare(sense: str, left: Expression, other: Any) -> Constraint:
     right = as_expression(other, f"The data after {sense}", infinite=sense in ("<=", ">="))
     shape = broadcast(left, sense, right)
     combine(left._labels, right._labels)

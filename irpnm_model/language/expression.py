@@ -1,22 +1,20 @@
-"""The Expression class: what users' operators do. The nodes that they build are in `operations`."""
+"""The Expression class: what users' operators do. `dispatch` says what each of them builds."""
 
 from __future__ import annotations
 
 import math
+import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
 from irpnm_atoms.arrays import Array, Explicit, Shape, dense
 from irpnm_atoms.errors import AssumptionError, ModelError
+from irpnm_model.language.dispatch import RULES
 from irpnm_model.language.labels import Labels
 from irpnm_model.language.node import Node, Pieces, brief, postorder
-
-if TYPE_CHECKING:
-    from irpnm_model.language.constraints import Constraint
-    from irpnm_model.language.leaves import Leaf
 
 SUM, PRODUCT, PRIMARY = range(3)  # how tightly a node binds in print
 _KEEP_MATMUL = ("pandas.", "scipy.sparse.linalg", "pylops")
@@ -72,49 +70,45 @@ class Expression(Node):
         return as_value(evaluate(self, lambda leaf: leaf.value))
 
     def __add__(self, other: Any) -> Expression:
-        return operations.add(self, as_expression(other, "The data after +"), 1)
+        return RULES[np.add](self, other)
 
     def __radd__(self, other: Any) -> Expression:
-        return operations.add(as_expression(other, "The data before +"), self, 1)
+        return RULES[np.add](other, self)
 
     def __sub__(self, other: Any) -> Expression:
-        return operations.add(self, as_expression(other, "The data b in `… - b`"), -1)
+        return RULES[np.subtract](self, other)
 
     def __rsub__(self, other: Any) -> Expression:
-        return operations.add(as_expression(other, "The data b in `b - …`"), self, -1)
+        return RULES[np.subtract](other, self)
 
     def __neg__(self) -> Expression:
-        return operations.Negation(self)
+        return RULES[np.negative](self)
 
     def __pos__(self) -> Expression:
         return self
 
     def __mul__(self, other: Any) -> Any:
-        return self._times_map(other) or operations.star(self, as_expression(other, "The factor after *"))
+        return RULES[operator.mul](self, other)
 
     def __rmul__(self, other: Any) -> Any:
-        return self._times_map(other) or operations.star(as_expression(other, "The factor before *"), self)
-
-    def _times_map(self, other: Any) -> Any:
-        found = None if self.ndim == 2 else operations.as_map(other)
-        return found and found * self
+        return RULES[operator.mul](other, self)
 
     def __truediv__(self, other: Any) -> Expression:
-        return operations.Quotient(self, as_expression(other, "The divisor"))
+        return RULES[np.divide](self, other)
 
     def __rtruediv__(self, other: Any) -> Expression:
-        return operations.Quotient(as_expression(other, "The data before /"), self)
+        return RULES[np.divide](other, self)
 
     def __matmul__(self, other: Any) -> Expression:
-        return operations.matmul(self, other)
+        return RULES[np.matmul](self, other)
 
     def __rmatmul__(self, other: Any) -> Expression:
-        return operations.matmul(other, self)
+        return RULES[np.matmul](other, self)
 
     def __pow__(self, exponent: Any) -> Expression:
         if self._varies:
             self._not_affine(f"({brief(self)})**{exponent}", "For squares use im.sum_squares")
-        return operations.Power(self, as_expression(exponent, "The exponent"))
+        return RULES[np.power](self, exponent)
 
     def __abs__(self) -> NoReturn:
         self._not_affine(f"abs({brief(self)})", "For a sum of absolute values use im.norm1")
@@ -126,7 +120,7 @@ class Expression(Node):
         )
 
     def __getitem__(self, key: Any) -> Expression:
-        return shaping.index(self, key)
+        return RULES[operator.getitem](self, key)
 
     def __iter__(self) -> Iterator[Expression]:
         if not self.shape:
@@ -135,36 +129,36 @@ class Expression(Node):
 
     @property
     def T(self) -> Expression:
-        return shaping.transpose(self)
+        return RULES[np.transpose](self)
 
     def reshape(self, *shape: Any, order: str = "C") -> Expression:
-        return shaping.reshape(self, shape[0] if len(shape) == 1 else shape, order)
+        return RULES[np.reshape](self, shape[0] if len(shape) == 1 else shape, order)
 
     def ravel(self, order: str = "C") -> Expression:
-        return shaping.reshape(self, -1, order)
+        return RULES[np.reshape](self, -1, order)
 
     def sum(
         self, axis: int | Sequence[int] | None = None, keepdims: bool = False, out: None = None
     ) -> Expression:
-        return shaping.sum(self, axis, keepdims)
+        return RULES[np.sum](self, axis, keepdims)
 
     def mean(self, axis: int | Sequence[int] | None = None, keepdims: bool = False) -> Expression:
-        return shaping.mean(self, axis, keepdims)
+        return RULES[np.mean](self, axis, keepdims)
 
-    def __le__(self, other: Any) -> Constraint:
-        return constraints.compare(self, "<=", other)
+    def __le__(self, other: Any) -> Any:
+        return RULES[operator.le](self, other)
 
-    def __ge__(self, other: Any) -> Constraint:
-        return constraints.compare(self, ">=", other)
+    def __ge__(self, other: Any) -> Any:
+        return RULES[operator.ge](self, other)
 
-    def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
-        return constraints.compare(self, "==", other)
+    def __eq__(self, other: Any) -> Any:  # type: ignore[override]
+        return RULES[operator.eq](self, other)
 
-    def __rshift__(self, other: Any) -> Constraint:
-        return constraints.compare(self, ">>", other)
+    def __rshift__(self, other: Any) -> Any:
+        return RULES[operator.rshift](self, other)
 
-    def __lshift__(self, other: Any) -> Constraint:
-        return constraints.compare(self, "<<", other)
+    def __lshift__(self, other: Any) -> Any:
+        return RULES[operator.lshift](self, other)
 
     __rrshift__ = __lshift__
     __rlshift__ = __rshift__
@@ -200,11 +194,7 @@ def opaque(operand: object, dtype: Any) -> Array:
 
 
 def as_expression(value: Any, name: str = "The argument", *, infinite: bool = False) -> Expression:
-    if isinstance(value, Expression):
-        return value
-    if isinstance(value, list | tuple) and any(isinstance(entry, Expression) for entry in value):
-        return shaping.stack(value)
-    return leaf_nodes.Constant(value, name, infinite)
+    return value if isinstance(value, Expression) else RULES[as_expression](value, name, infinite)
 
 
 def as_value(value: Explicit) -> Any:
@@ -212,26 +202,23 @@ def as_value(value: Explicit) -> Any:
     return np.float64(value) if np.ndim(value) == 0 else np.array(dense(value))
 
 
-def leaves(roots: Sequence[Expression]) -> list[Leaf]:
+def _is_leaf(node: Expression) -> bool:
+    """Whether it is a variable or a parameter."""
+    return not node._args and (node._varies or node._parametric)
+
+
+def leaves(roots: Sequence[Expression]) -> list[Any]:
     """The variables and parameters, in the order of their creation."""
     nodes = postorder(roots, lambda node: [a for a in node._args if a._varies or a._parametric])
-    found = {node.id: node for node in nodes if isinstance(node, leaf_nodes.Leaf)}
+    found = {vars(node)["id"]: node for node in nodes if _is_leaf(node)}
     return [found[key] for key in sorted(found)]
 
 
-def evaluate(root: Expression, look_up: Callable[[Leaf], Explicit]) -> Explicit:
-    if isinstance(root, leaf_nodes.Constant):
-        return root.data
+def evaluate(root: Expression, look_up: Callable[[Any], Explicit]) -> Explicit:
+    if not (root._args or _is_leaf(root)):
+        return root._compute()
     values: dict[int, Explicit] = {}
     for node in postorder([root]):
-        if isinstance(node, leaf_nodes.Leaf):
-            value = look_up(node)
-        else:
-            value = node._compute(*[values[id(arg)] for arg in node._args])
+        value = look_up(node) if _is_leaf(node) else node._compute(*[values[id(arg)] for arg in node._args])
         values[id(node)] = value if hasattr(value, "tocsr") else np.asarray(value)
     return values[id(root)]
-
-
-# These modules subclass Expression, so they can be imported only now.
-from irpnm_model.language import constraints, operations, shaping  # noqa: E402
-from irpnm_model.language import leaves as leaf_nodes  # noqa: E402

@@ -13,8 +13,7 @@ from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import AlongAxis
 from irpnm_atoms.maps.explicit import Selection
-from irpnm_model.language.data import is_dask
-from irpnm_model.language.expression import PRIMARY, PRODUCT, SUM, Expression, as_expression
+from irpnm_model.language.expression import PRIMARY, PRODUCT, SUM, Expression
 from irpnm_model.language.labels import Labels, along, combine, require_same_order
 from irpnm_model.language.node import Pieces, brief, plain
 
@@ -254,31 +253,6 @@ def _unfit(left: Expression, right: Expression) -> str:
 
 def on_axis(operator: Operator, shape: Shape, axis: int) -> Operator:
     return operator if np.prod(shape) == shape[axis] else AlongAxis(operator, shape, axis)
-
-
-def as_map(operand: Any) -> Any:
-    """The operand as a linear map if it is one that must not become an array, and otherwise None."""
-    if isinstance(operand, Expression | np.ndarray | float | int):
-        return None
-    from irpnm_model.language.linear_map import LinearMap, linear_map
-
-    if (
-        isinstance(operand, LinearMap)
-        or hasattr(operand, "matvec")
-        or (is_dask(operand) and operand.ndim == 2)
-    ):
-        return linear_map(operand)
-    return None
-
-
-def matmul(left: Any, right: Any) -> Expression:
-    if (found := as_map(left)) is not None:
-        return found @ right
-    if (found := as_map(right)) is not None:
-        return (found.T @ left.T).T
-    return MatMul(
-        as_expression(left, "The matrix A in `A @ …`"), as_expression(right, "The matrix A in `… @ A`")
-    )
 
 
 class Mapped(Expression):

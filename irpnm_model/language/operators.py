@@ -1,0 +1,97 @@
+"""What Python's operators build, from operands of any kind: expressions, data and linear maps."""
+
+from __future__ import annotations
+
+import operator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from irpnm_model.language import operations, shaping
+from irpnm_model.language.constraints import compare
+from irpnm_model.language.data import is_dask
+from irpnm_model.language.dispatch import RULES, implements
+from irpnm_model.language.expression import Expression, as_expression
+from irpnm_model.language.leaves import Constant
+from irpnm_model.language.linear_map import LinearMap, linear_map
+
+
+@implements(as_expression)
+def _converted(value: Any, name: str, infinite: bool) -> Expression:
+    if isinstance(value, list | tuple) and any(isinstance(entry, Expression) for entry in value):
+        return shaping.stack(value)
+    return Constant(value, name, infinite)
+
+
+def _as_map(operand: Any) -> LinearMap | None:
+    """The operand as a linear map if it is one that must not become an array."""
+    if isinstance(operand, Expression | np.ndarray | float | int):
+        return None
+    if (
+        isinstance(operand, LinearMap)
+        or hasattr(operand, "matvec")
+        or (is_dask(operand) and operand.ndim == 2)
+    ):
+        return linear_map(operand)
+    return None
+
+
+@implements(np.add)
+def _add(left: Any, right: Any) -> Expression:
+    return operations.add(
+        as_expression(left, "The data before +"), as_expression(right, "The data after +"), 1
+    )
+
+
+@implements(np.subtract)
+def _subtract(left: Any, right: Any) -> Expression:
+    left = as_expression(left, "The data b in `b - …`")
+    return operations.add(left, as_expression(right, "The data b in `… - b`"), -1)
+
+
+@implements(operator.mul)
+def _star(left: Any, right: Any) -> Any:
+    e, other = (left, right) if isinstance(left, Expression) else (right, left)
+    if e.ndim != 2 and (found := _as_map(other)) is not None:
+        return found * e
+    return operations.star(
+        as_expression(left, "The factor before *"), as_expression(right, "The factor after *")
+    )
+
+
+@implements(np.divide)
+def _divide(left: Any, right: Any) -> Expression:
+    return operations.Quotient(as_expression(left, "The data before /"), as_expression(right, "The divisor"))
+
+
+@implements(np.matmul)
+def matmul(left: Any, right: Any) -> Expression:
+    if (found := _as_map(left)) is not None:
+        return found @ right
+    if (found := _as_map(right)) is not None:
+        return (found.T @ left.T).T
+    left = as_expression(left, "The matrix A in `A @ …`")
+    return operations.MatMul(left, as_expression(right, "The matrix A in `… @ A`"))
+
+
+@implements(np.power)
+def _power(base: Expression, exponent: Any) -> Expression:
+    return operations.Power(base, as_expression(exponent, "The exponent"))
+
+
+RULES.update(
+    {
+        np.negative: operations.Negation,
+        operator.getitem: shaping.index,
+        np.transpose: shaping.transpose,
+        np.reshape: shaping.reshape,
+        np.sum: shaping.sum,
+        np.mean: shaping.mean,
+        operator.le: partial(compare, "<="),
+        operator.ge: partial(compare, ">="),
+        operator.eq: partial(compare, "=="),
+        operator.rshift: partial(compare, ">>"),
+        operator.lshift: partial(compare, "<<"),
+    }
+)

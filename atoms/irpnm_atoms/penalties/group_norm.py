@@ -82,6 +82,9 @@ class GroupNorm(Penalty):
     def prox(self, v: Array, step: PerEntry) -> Array:
         return self.parts.times(1 - self._shrinkage(v, step)[1], v)
 
+    def shrinkage(self, v: Array, step: PerEntry) -> Array:
+        return self.parts.times(self._shrinkage(v, step)[1], v)
+
     def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
         norms, share = self._shrinkage(v, step)
         turning = (share > 0) & (share < 1)

@@ -1,0 +1,1 @@
+"""Functions and sets written with cones, for interior-point solvers."""

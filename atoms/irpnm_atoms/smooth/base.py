@@ -43,6 +43,11 @@ class Smooth(Function):
         return self.separable
 
     @property
+    def factored_hessian(self) -> bool:
+        """Whether the Hessian is a `Factored` matrix, whose square root is cheap to apply."""
+        return False
+
+    @property
     def quadratic(self) -> bool:
         """Whether the Hessian is constant."""
         return False
@@ -138,6 +143,10 @@ class ScaledSmooth(Smooth):
     @property
     def diagonal_hessian(self) -> bool:
         return self.inner.diagonal_hessian
+
+    @property
+    def factored_hessian(self) -> bool:
+        return self.factor > 0 and self.inner.factored_hessian
 
     @property
     def quadratic(self) -> bool:

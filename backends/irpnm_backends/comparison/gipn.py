@@ -18,7 +18,7 @@ from irpnm_backends.form.options import GIPN, IRPNM
 from irpnm_backends.form.scales import scaled_residual, units
 from irpnm_backends.inner.subproblem import Subproblem
 from irpnm_backends.linalg.curvature import Convexifier
-from irpnm_backends.linalg.semismooth import NewtonSystem
+from irpnm_backends.linalg.semismooth import SemismoothStep
 
 _RIDGE = 1e-10  # keeps G definite where ∇²f is singular
 _DESCENT = 1e-10
@@ -79,7 +79,7 @@ def _semismooth_newton(model: Subproblem, monitor: Monitor) -> Iterates:
     y, gradient, step = model.point.x, model.point.gradient, 1 / float(np.max(model.metric))
     while True:
         y, gradient, step = _descend(model, y, gradient, step)
-        d = NewtonSystem(g, y, gradient, step).solve(G, 1e-2, 50, monitor) - y
+        d = SemismoothStep(g, y, gradient, step).solve(G, 1e-2, 50, monitor) - y
         change, penalty = G.apply(d), model.point.problem.at(y).g
         for length in 0.5 ** np.arange(10):
             rise = length * (gradient + length / 2 * change) @ d + model.point.problem.at(y + length * d).g

@@ -1,4 +1,4 @@
-"""Newton systems solved by factorising the smaller Gram matrix of the active columns."""
+"""Reduces a semismooth Newton system to a definite one, on the active columns or on the rows."""
 
 from __future__ import annotations
 
@@ -7,13 +7,18 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import EPS, Array, Explicit, PerEntry, dense, per_entry
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, dense, per_entry
+from irpnm_atoms.maps.algebra import restrict
 from irpnm_atoms.maps.base import scale_rows
 from irpnm_atoms.memory import fits
 from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
-from irpnm_backends.linalg.cholesky import Cholesky
+from irpnm_backends.linalg.assembly import Pieces
+from irpnm_backends.linalg.factors import SparseFactoriser
+from irpnm_backends.linalg.fill import sparse_work
+from irpnm_backends.linalg.grams import BLAS_SPEEDUP, active_columns, submatrix, weigh
 from irpnm_backends.linalg.krylov import DualStep
-from irpnm_backends.linalg.stacked import BLAS_SPEEDUP, Stacked, active_columns, submatrix, weigh
+from irpnm_backends.linalg.stacked import Stacked
+from irpnm_backends.linalg.systems import invert, solve_definite
 
 _TINY_ORDER = 100  # up to here dense algebra costs less than SciPy's sparse bookkeeping
 
@@ -23,6 +28,7 @@ class Factoriser:
 
     def __init__(self) -> None:
         self._sparse_work: float | None = None  # the same for every step, since the pattern is
+        self._sparse = SparseFactoriser()
 
     def cost(self, system: Stacked, J: Symmetric, thorough: bool) -> float:
         """Infinite where it is out of reach. Only a `thorough` answer looks into sparse factors."""
@@ -31,7 +37,7 @@ class Factoriser:
         if system.size <= _TINY_ORDER:
             return 0.0
         if thorough and self._sparse_work is None:
-            self._sparse_work = _sparse_work(system)
+            self._sparse_work = sparse_work(system.parts, system.size)
         return min(self._works(system, J)) / system.iteration_cost
 
     def _works(self, system: Stacked, J: Symmetric) -> tuple[float, float]:
@@ -65,9 +71,12 @@ class Factoriser:
             matrix = block @ (system.gram(active) * root * root[:, None])
             solution[active] = root * _solve_general(matrix, block @ (root * rhs))
         elif self.is_sparse(system, J):
-            solution[active] = _solve_sparse(_sparse_gram(system, active), 1 / (steps * block), rhs)
+            parts = [(A if active.size == J.size else restrict(A, active), D) for A, D in system.parts]
+            solution[active] = invert(Pieces(parts, 1 / (steps * block), active.size), self._sparse).solve(
+                rhs
+            )
         else:
-            solution[active] = solve_definite(system.gram(active) + np.diag(1 / (steps * block)), rhs)
+            solution[active] = solve_definite(system.gram(active), 1 / (steps * block), rhs)
         return solution
 
     def dual(self, system: Stacked, J: Symmetric, step: PerEntry, rhs: Array) -> DualStep:
@@ -96,11 +105,11 @@ def _thin_rank(system: Stacked, J: Symmetric) -> int | None:
 
 
 def _solve_in_range(system: Stacked, J: LowRank, step: PerEntry, rhs: Array) -> Array:
-    basis, matrix = scale_rows(sp.csc_array(J.factor), np.sqrt(step)), np.diag(1 / J.weights)
+    basis, matrix = scale_rows(sp.csc_array(J.factor), np.sqrt(step)), np.zeros((J.weights.size,) * 2)
     for A, D in system.parts:
         columns = A.matrix() @ basis
         matrix += dense(columns.T @ weigh(D, columns))
-    return basis @ solve_definite(matrix, basis.T @ rhs)
+    return basis @ solve_definite(matrix, 1 / J.weights, basis.T @ rhs)
 
 
 def _active_block(J: Symmetric) -> tuple[Array, Explicit]:
@@ -118,20 +127,6 @@ def _active_block(J: Symmetric) -> tuple[Array, Explicit]:
     return active, dense(block) if BLAS_SPEEDUP * block.size > active.size**2 else block
 
 
-def solve_definite(matrix: Array, rhs: Array) -> Array:
-    """Cholesky after equilibration, with a growing ridge where rounding has made the matrix singular."""
-    scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
-    matrix = matrix * scale * scale[:, None]
-    ridge = EPS * rhs.size
-    while ridge < 1e3:
-        try:
-            return scale * Cholesky(matrix).solve(scale * rhs)
-        except np.linalg.LinAlgError:
-            matrix.flat[:: rhs.size + 1] += ridge
-            ridge *= 100
-    return scale**2 * rhs
-
-
 def _solve_general(matrix: Array, rhs: Array) -> Array:
     """(I + matrix)⁻¹·rhs for a product of two semidefinite matrices."""
     try:
@@ -144,36 +139,5 @@ def _solve_rows(outer: Array, D: Symmetric, rhs: Array) -> Array:
     if not isinstance(D, Diagonal):
         return _solve_general(weigh(D, outer).T, rhs)
     root = np.sqrt(D.values)
-    solution = solve_definite(outer * root * root[:, None] + np.eye(rhs.size), root * rhs)
+    solution = solve_definite(outer * root * root[:, None], 1.0, root * rhs)
     return np.divide(solution, root, out=rhs - outer @ (root * solution), where=root > 0)
-
-
-def _sparse_gram(system: Stacked, active: Array) -> Explicit:
-    pairs = [(active_columns(A, active), D) for A, D in system.parts]
-    return sum(sp.csc_array(columns.T @ weigh(D, columns)) for columns, D in pairs)
-
-
-def _solve_sparse(gram: Explicit, diagonal: Array, rhs: Array) -> Array:
-    from scipy.sparse.linalg import splu
-
-    matrix = sp.csc_array(gram + sp.diags_array(diagonal + 4 * EPS * gram.diagonal()))
-    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve(rhs)
-
-
-def _sparse_work(system: Stacked) -> float:
-    """From the envelope of the Gram matrix in the Cuthill–McKee order, which bounds the fill."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    patterns = []
-    for A, D in system.parts:
-        if not (A.sparse and (isinstance(D, Diagonal) or sp.issparse(D.matrix()))):
-            return math.inf
-        rows = abs(sp.csr_array(A.matrix()))
-        lengths = np.diff(rows.indptr).astype(float)
-        if lengths @ lengths * D.entries / D.size > 100 * A.entries:
-            return math.inf
-        patterns.append(rows.T @ (rows if isinstance(D, Diagonal) else abs(D.matrix()) @ rows))
-    pattern = sp.csr_array(sum(patterns, sp.eye_array(system.size)))
-    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    widths = (place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])).astype(float)
-    return 100.0 * pattern.nnz + float(widths @ widths) / 8 if fits(widths.sum()) else math.inf

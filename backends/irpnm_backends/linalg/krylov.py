@@ -67,12 +67,16 @@ def truncated_cg(
 ) -> Array:
     """Solve a symmetric system until its residual is `accurate`, or until negative curvature shows."""
     solution, residual = np.zeros(rhs.size), rhs
-    direction = precondition(rhs)
-    square = float(rhs @ direction)
-    for _ in range(limit):
+    direction, square = solution, 0.0
+    for count in range(limit):
         if accurate(residual):
             break
         monitor.tick()
+        preconditioned = precondition(residual)
+        previous, square = square, float(residual @ preconditioned)
+        if not square:
+            break
+        direction = preconditioned + square / previous * direction if count else preconditioned
         image = product(direction)
         curvature = float(direction @ image)
         if not curvature > 0:
@@ -80,7 +84,4 @@ def truncated_cg(
         length = square / curvature
         solution += length * direction
         residual = residual - length * image
-        preconditioned = precondition(residual)
-        previous, square = square, float(residual @ preconditioned)
-        direction = preconditioned + square / previous * direction
     return solution

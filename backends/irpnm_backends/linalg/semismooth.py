@@ -18,7 +18,7 @@ from irpnm_backends.linalg.precision import fits_single
 Product = Callable[[Array], Array]
 
 
-class NewtonSystem:
+class SemismoothStep:
     """With v = x − step·gradient, p = prox(v) and J its Jacobian, the Newton step Δ for v solves
     (JHJ + J(I − J)/step)Δ = J(H − 1/step)(x − p) on the support of J. H may be indefinite."""
 
@@ -82,3 +82,6 @@ def _curvature_on(H: Curvature, active: Array, single: bool) -> Product:
         return np.multiply(rounded(v / length), length, dtype=float) + shift * v
 
     return product
+
+
+NewtonSystem = SemismoothStep

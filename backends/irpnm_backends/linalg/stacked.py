@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry, dense, is_scalar
-from irpnm_atoms.maps.base import Operator, scale_rows
+from irpnm_atoms.arrays import Array, PerEntry, is_scalar
+from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import Stack
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import fits
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.symmetric import Diagonal, Stored, Symmetric, block_diagonal
 from irpnm_backends.linalg.curvature import Curvature
+from irpnm_backends.linalg.fill import CALL
+from irpnm_backends.linalg.grams import BLAS_SPEEDUP, dense_gram, is_identity
 
-BLAS_SPEEDUP = 20  # of matrix products over matrix-vector products, for each operation
-_CALL = 3e4  # the overhead of one iteration in Python, as a number of operations
 _SMALL_MAP = 2**18  # a matrix-free map with this many entries may be written out
 
 
@@ -56,7 +54,7 @@ class Stacked:
     @cached_property
     def iteration_cost(self) -> float:
         """The operations in one product with G."""
-        return sum(2 * A.entries + _stored_entries(D) for A, D in self.parts) + 10 * self.size + _CALL
+        return sum(2 * A.entries + _stored_entries(D) for A, D in self.parts) + 10 * self.size + CALL
 
     def gram_cost(self, order: int, active: int) -> float:
         """The operations, at the speed of products with G, in a Gram matrix of this order."""
@@ -66,7 +64,7 @@ class Stacked:
         for A, D in self.parts:
             if type(D).matrix is Symmetric.matrix:  # formed by one product for each column
                 total += D.size * self.iteration_cost / 2
-            if _is_identity(A):
+            if is_identity(A):
                 total += D.entries
             else:
                 filled = A.entries * active / self.size
@@ -78,7 +76,7 @@ class Stacked:
     def gram(self, active: Array) -> Array:
         """AᵀDA on the active columns, not to be written into. The latest one is kept."""
         if not np.array_equal(active, self._active):
-            self._gram = sum((_gram(A, D, active) for A, D in self.parts), np.zeros((active.size,) * 2))
+            self._gram = sum((dense_gram(A, D, active) for A, D in self.parts), np.zeros((active.size,) * 2))
             self._active = active
         return self._gram
 
@@ -103,59 +101,5 @@ def floor_on_groups(values: PerEntry, g: Penalty) -> PerEntry:
     return least[labels]
 
 
-def active_columns(A: Operator, active: Array) -> Explicit:
-    if active.size == A.shape[1]:
-        return A.matrix()
-    return A.columns(active) if A.explicit else A.matrix()[:, active]
-
-
-def weigh(D: Symmetric, matrix: Explicit) -> Explicit:
-    return scale_rows(matrix, D.values) if isinstance(D, Diagonal) else D.matrix() @ matrix
-
-
-def submatrix(matrix: Explicit, active: Array) -> Explicit:
-    if active.size == matrix.shape[0]:
-        return matrix
-    return (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[active][:, active]
-
-
-def _is_identity(A: Operator) -> bool:
-    return isinstance(A, Selection) and A.identity
-
-
 def _stored_entries(D: Symmetric) -> float:
     return D.entries if isinstance(D, Stored) else D.size
-
-
-def _gram(A: Operator, D: Symmetric, active: Array) -> Array:
-    if _is_identity(A):
-        return dense(submatrix(D.matrix(), active))
-    columns = active_columns(A, active)
-    blocks = getattr(D, "blocks", None)
-    if callable(blocks) and sp.issparse(columns):
-        return _gram_by_class(sp.csr_array(columns), blocks())
-    if (
-        sp.issparse(columns)
-        and BLAS_SPEEDUP * columns.nnz > math.prod(columns.shape)
-        and fits(20 * columns.nnz)
-    ):
-        columns = columns.toarray()
-    return dense(columns.T @ weigh(D, columns))
-
-
-def _gram_by_class(columns: Explicit, blocks: Array) -> Array:
-    """For equal blocks of D. Under a multiclass loss, the k-th rows of all blocks share a few columns."""
-    width, gram = blocks.shape[1], np.zeros((columns.shape[1],) * 2)
-    pieces = []
-    for k in range(width):
-        rows = columns[k::width]
-        used = np.flatnonzero(np.bincount(rows.indices, minlength=rows.shape[1]))
-        crowded = BLAS_SPEEDUP * rows.nnz > rows.shape[0] * used.size
-        pieces.append((used, rows[:, used].toarray() if crowded else rows[:, used]))
-    for j, k in itertools.combinations_with_replacement(range(width), 2):
-        (first, left), (second, right) = pieces[j], pieces[k]
-        product = dense(left.T @ scale_rows(right, blocks[:, j, k]))
-        gram[np.ix_(first, second)] += product
-        if j != k:
-            gram[np.ix_(second, first)] += product.T
-    return gram

@@ -1,0 +1,199 @@
+"""Σ AⱼᵀDⱼAⱼ + diag(shift), sorted into the pieces that a factorisation treats differently."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, Explicit, PerEntry
+from irpnm_atoms.maps.base import Operator, squared_column_norms
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.memory import fits
+from irpnm_atoms.symmetric import Diagonal, LowRank, Stored, Symmetric
+from irpnm_backends.linalg.grams import is_identity, weighted_gram
+
+DENSE_SIZE = 250  # below this, sparse structure does not pay
+_FORMED_ENTRIES = 4e6  # the largest matrix-free map that is written out
+_FORMED_BLOCK = 2000  # the largest unstructured Hessian or Jacobian that is
+_SHORT_ROW = 16  # entries
+_FEW_LONG_ROWS = 100  # a low-rank update of this rank costs less than their fill
+
+
+def readable(operator: Operator) -> bool:
+    """Whether the map's entries are at hand, or cheap to write out."""
+    return not operator.remote and (
+        operator.explicit or (operator.entries <= _FORMED_ENTRIES and operator.shape[1] <= 2500)
+    )
+
+
+class SparseRows:
+    """A sparse map's rows, apart from a few `long` ones that would fill a factor and are held `apart`.
+
+    It knows what stays the same while the weights of the rows change.
+    """
+
+    def __init__(self, matrix: Explicit) -> None:
+        matrix, size = sp.csr_array(matrix), matrix.shape[1]
+        lengths = np.diff(matrix.indptr)
+        few = np.count_nonzero(lengths > _SHORT_ROW) <= _FEW_LONG_ROWS
+        long = lengths > (_SHORT_ROW if few else max(50, 2 * size**0.5))
+        if size <= DENSE_SIZE and lengths.size * size <= 1e5:
+            long[:] = True
+        self.long = long if fits(float(long.sum()) * size) else np.zeros_like(long)
+        self.apart = matrix[self.long].toarray() if self.long.any() else np.zeros((0, size))
+        self.matrix = matrix[~self.long] if self.long.any() else matrix
+        if not self.matrix.has_canonical_format:
+            self.matrix = self.matrix.copy()
+            self.matrix.sum_duplicates()
+        self.lengths = np.diff(self.matrix.indptr).astype(np.intp)
+        self.pairs = float(self.lengths @ self.lengths)
+        self._scatters: dict[int, Explicit] = {}
+
+    @property
+    def crowded(self) -> bool:
+        """Whether the Gram matrix would be far larger than the map."""
+        return self.pairs > max(2e7, 50 * self.matrix.nnz) and self.matrix.shape[1] > 5000
+
+    @cached_property
+    def width(self) -> int:
+        """The half bandwidth of the Gram matrix."""
+        columns, ends, used = self.matrix.indices, self.matrix.indptr, self.lengths > 0
+        return int((columns[ends[1:][used] - 1] - columns[ends[:-1][used]]).max(initial=0))
+
+    @cached_property
+    def _transposed(self) -> Explicit:
+        return self.matrix.T.tocsr()
+
+    def gram(self, weights: Array) -> Explicit:
+        A = self.matrix
+        weighted = sp.csr_array((A.data * np.repeat(weights, self.lengths), A.indices, A.indptr), A.shape)
+        return self._transposed @ weighted
+
+    def band(self, weights: Array, width: int) -> Array:
+        """The Gram matrix as `band_of` lays it out. That is a fixed linear map of the weights."""
+        if self.pairs > _SHORT_ROW * self.matrix.nnz:
+            return band_of(self.gram(weights), width)
+        if width not in self._scatters:
+            A, entries = self.matrix, np.arange(self.matrix.nnz)
+            partners = np.repeat(A.indptr[1:], self.lengths) - entries
+            first = np.repeat(entries, partners)
+            second = np.arange(first.size) - np.repeat(np.cumsum(partners) - partners - entries, partners)
+            cells = A.indices[first].astype(np.intp) * width + A.indices[second]
+            ends = np.concatenate([[0], np.cumsum(self.lengths * (self.lengths + 1) // 2)])
+            self._scatters[width] = sp.csc_array(
+                (A.data[first] * A.data[second], cells, ends), ((width + 1) * A.shape[1], A.shape[0])
+            )
+        return self._scatters[width] @ weights
+
+
+_ROWS: WeakKeyDictionary[Operator, SparseRows] = WeakKeyDictionary()
+
+
+def sparse_rows(operator: Operator) -> SparseRows:
+    """Made once for each map."""
+    if operator not in _ROWS:
+        _ROWS[operator] = SparseRows(operator.matrix())
+    return _ROWS[operator]
+
+
+def band_of(matrix: Explicit, width: int) -> Array:
+    """Column after column of a sparse symmetric matrix, from the diagonal down to `width` below it."""
+    entries = matrix.tocoo()
+    lower = entries.row >= entries.col
+    cells = entries.col[lower].astype(np.intp) * width + entries.row[lower]
+    return np.bincount(cells, entries.data[lower], (width + 1) * matrix.shape[0]).astype(float, copy=False)
+
+
+class Pieces:
+    """A diagonal, dense and sparse matrices, and sums Σ wᵢrᵢrᵢᵀ over dense `rows` and over `short` ones.
+
+    Parts that are out of reach give their diagonal alone, and the pieces are then not `exact`.
+    """
+
+    def __init__(self, parts: Sequence[tuple[Operator, Symmetric]], shift: PerEntry, size: int) -> None:
+        self.size, self.exact = size, True
+        self.diagonal = shift + np.zeros(size)
+        self.dense: list[Array] = []
+        self.sparse: list[Explicit] = []
+        self.rows: list[tuple[Array, Array]] = []
+        self.short: list[tuple[SparseRows, Array]] = []
+        for operator, block in parts:
+            self._add(operator, block)
+
+    def _add(self, operator: Operator, block: Symmetric) -> None:
+        structured = isinstance(block, Diagonal | LowRank | Stored) or block.entries <= max(
+            _FORMED_BLOCK**2, 64 * block.size
+        )
+        if isinstance(operator, Selection) and isinstance(block, Diagonal):
+            self.diagonal += operator.gram_diagonal(block.values)
+        elif not (structured and readable(operator)):
+            self.exact = False
+            self.diagonal += operator.gram_diagonal(np.abs(block.diagonal()))
+        elif isinstance(block, Diagonal):
+            matrix = operator.matrix()
+            self._add_rows(matrix if isinstance(matrix, np.ndarray) else sparse_rows(operator), block.values)
+        elif isinstance(block, LowRank) and not (operator.sparse and block.entries <= 16 * block.size):
+            self._add(operator, Diagonal(block.base))
+            rows = block.factor.T @ operator.matrix()
+            self._add_rows(rows if isinstance(rows, np.ndarray) else SparseRows(rows), block.weights)
+        else:
+            inner, matrix = block.matrix(), operator.matrix()
+            product = inner if is_identity(operator) else matrix.T @ (inner @ matrix)
+            (self.dense if isinstance(product, np.ndarray) else self.sparse).append(product)
+
+    def _add_rows(self, rows: Array | SparseRows, weights: Array) -> None:
+        if isinstance(rows, np.ndarray):
+            if (used := weights != 0).any():
+                self.rows.append((rows, weights) if used.all() else (rows[used], weights[used]))
+            return
+        if len(rows.apart):
+            self._add_rows(rows.apart, weights[rows.long])
+            weights = weights[~rows.long]
+        if rows.crowded:
+            self.exact = False
+            self.diagonal += squared_column_norms(rows.matrix, np.abs(weights))
+        elif weights.size:
+            self.short.append((rows, weights))
+
+    @property
+    def rank(self) -> int:
+        return sum(weights.size for _, weights in self.rows)
+
+    @cached_property
+    def width(self) -> int:
+        """The half bandwidth of the sparse pieces."""
+        widths = [int(np.subtract(*matrix.tocoo().coords).max(initial=0)) for matrix in self.sparse]
+        return max([0, *widths, *(rows.width for rows, _ in self.short)])
+
+    def band(self) -> Array:
+        """The sum of the sparse pieces in LAPACK's lower band storage, as a new array."""
+        bands = [rows.band(weights, self.width) for rows, weights in self.short]
+        bands += [band_of(matrix, self.width) for matrix in self.sparse]
+        return sum(bands[1:], bands[0]).reshape(self.size, -1).T
+
+    @cached_property
+    def sparse_sum(self) -> Explicit:
+        terms = [*self.sparse, *(rows.gram(weights) for rows, weights in self.short)]
+        return sum(terms[1:], terms[0])
+
+    def dense_sum(self) -> Array:
+        """Everything but the diagonal piece, as a new array."""
+        matrix = self.sparse_sum.toarray() if self.sparse or self.short else np.zeros((self.size,) * 2)
+        for term in self.dense:
+            matrix += term
+        for rows, weights in self.rows:
+            matrix += weighted_gram(rows, weights)
+        return matrix
+
+    def dense_diagonal(self) -> PerEntry:
+        """The sizes on the diagonal of the dense matrices and rows."""
+        own = sum(np.abs(matrix.diagonal()) for matrix in self.dense)
+        return own + sum(squared_column_norms(rows, np.abs(weights)) for rows, weights in self.rows)
+
+    def whole_diagonal(self) -> Array:
+        sparse = np.abs(self.sparse_sum.diagonal()) if self.sparse or self.short else 0.0
+        return np.abs(self.diagonal) + self.dense_diagonal() + sparse

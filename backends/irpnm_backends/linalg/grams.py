@@ -1,0 +1,82 @@
+"""Dense Gram matrices AᵀDA, on all the columns or on the active ones."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, Explicit, dense
+from irpnm_atoms.maps.base import Operator, scale_rows
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.memory import fits
+from irpnm_atoms.symmetric import Diagonal, Symmetric
+
+BLAS_SPEEDUP = 20  # of matrix products over matrix-vector products, for each operation
+
+
+def weighted_gram(rows: Array, weights: Array) -> Array:
+    """RᵀWR for a dense R. BLAS does half the work for a matrix times its own transpose."""
+    if not weights.min(initial=0.0) >= 0:
+        return rows.T @ scale_rows(rows, weights)
+    rooted = scale_rows(rows, np.sqrt(weights))
+    return rooted.T @ rooted
+
+
+def active_columns(A: Operator, active: Array) -> Explicit:
+    if active.size == A.shape[1]:
+        return A.matrix()
+    return A.columns(active) if A.explicit else A.matrix()[:, active]
+
+
+def weigh(D: Symmetric, matrix: Explicit) -> Explicit:
+    return scale_rows(matrix, D.values) if isinstance(D, Diagonal) else D.matrix() @ matrix
+
+
+def submatrix(matrix: Explicit, active: Array) -> Explicit:
+    if active.size == matrix.shape[0]:
+        return matrix
+    return (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[active][:, active]
+
+
+def is_identity(A: Operator) -> bool:
+    return isinstance(A, Selection) and A.identity
+
+
+def dense_gram(A: Operator, D: Symmetric, active: Array) -> Array:
+    """AᵀDA on these columns."""
+    if is_identity(A):
+        return dense(submatrix(D.matrix(), active))
+    columns = active_columns(A, active)
+    blocks = getattr(D, "blocks", None)
+    if callable(blocks) and sp.issparse(columns):
+        return _gram_by_class(sp.csr_array(columns), blocks())
+    if (
+        sp.issparse(columns)
+        and BLAS_SPEEDUP * columns.nnz > math.prod(columns.shape)
+        and fits(20 * columns.nnz)
+    ):
+        columns = columns.toarray()
+    if isinstance(D, Diagonal) and isinstance(columns, np.ndarray):
+        return weighted_gram(columns, D.values)
+    return dense(columns.T @ weigh(D, columns))
+
+
+def _gram_by_class(columns: Explicit, blocks: Array) -> Array:
+    """For equal blocks of D. Under a multiclass loss, the k-th rows of all blocks share a few columns."""
+    width, gram = blocks.shape[1], np.zeros((columns.shape[1],) * 2)
+    pieces = []
+    for k in range(width):
+        rows = columns[k::width]
+        used = np.flatnonzero(np.bincount(rows.indices, minlength=rows.shape[1]))
+        crowded = BLAS_SPEEDUP * rows.nnz > rows.shape[0] * used.size
+        pieces.append((used, rows[:, used].toarray() if crowded else rows[:, used]))
+    for j, k in itertools.combinations_with_replacement(range(width), 2):
+        (first, left), (second, right) = pieces[j], pieces[k]
+        product = dense(left.T @ scale_rows(right, blocks[:, j, k]))
+        gram[np.ix_(first, second)] += product
+        if j != k:
+            gram[np.ix_(second, first)] += product.T
+    return gram

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, dense, norm, take
+from irpnm_atoms.factored import Factored
 from irpnm_atoms.maps.base import Operator, scale_rows, squared_column_norms
 from irpnm_backends.linalg.curvature import Curvature
 from irpnm_backends.linalg.precision import fits_single
@@ -36,12 +37,12 @@ class GramCache:
     def serves(self, parts: Sequence[tuple[Operator, PerEntry]]) -> bool:
         pairs = zip(parts, self.parts, strict=False)
         return len(parts) == len(self.parts) and all(
-            A is B and np.array_equal(D, E) for (A, D), (B, E) in pairs
+            A is B and (D is E or np.array_equal(D, E)) for (A, D), (B, E) in pairs
         )
 
     def rooted(self, index: Array) -> Explicit:
         """√D·A on these columns, stacked over the parts."""
-        blocks = [scale_rows(operator.columns(index), np.sqrt(weights)) for operator, weights in self.parts]
+        blocks = [_times_root(operator.columns(index), weights) for operator, weights in self.parts]
         if len(blocks) == 1:
             return blocks[0]
         return (
@@ -97,6 +98,10 @@ class GramCache:
         self.known = np.concatenate([self.known, new])
 
 
+def _times_root(columns: Explicit, weights: PerEntry | Factored) -> Explicit:
+    return weights.root(columns) if isinstance(weights, Factored) else scale_rows(columns, np.sqrt(weights))
+
+
 def bordered(matrix: Array, cross: Array, corner: Array) -> Array:
     """A symmetric matrix with rows and columns added. np.block takes several times as long."""
     old = len(matrix)
@@ -111,7 +116,7 @@ def bordered(matrix: Array, cross: Array, corner: Array) -> Array:
 
 
 def weighted_parts(curvature: Curvature) -> list[tuple[Operator, PerEntry]]:
-    return [(operator, collapse(block.diagonal())) for operator, block in curvature.parts]
+    return [(A, D if isinstance(D, Factored) else collapse(D.diagonal())) for A, D in curvature.parts]
 
 
 class Restricted:
@@ -120,7 +125,7 @@ class Restricted:
     def __init__(self, cache: GramCache, shift: PerEntry, index: Array) -> None:
         self.cache, self.index, self.shift = cache, index, take(shift, index)
         rows = sum(operator.shape[0] for operator, _ in cache.parts)
-        self.sparse = any(operator.sparse for operator, _ in cache.parts)
+        self.sparse = any(A.sparse and not isinstance(D, Factored) for A, D in cache.parts)
         unknown = np.count_nonzero(cache.place[index] < 0)
         cheap = (
             float(rows) * index.size * unknown <= _CHEAP_GRAM

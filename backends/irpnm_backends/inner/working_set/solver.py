@@ -12,7 +12,8 @@ from irpnm_atoms.maps.composite import ColumnBlocks, Composite, RowScaled
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import fits
 from irpnm_atoms.penalties.merge import is_zero
-from irpnm_backends.form.canonical import Canonical, Point
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.inner.subproblem import Candidate, InnerSolver, Subproblem
 from irpnm_backends.inner.working_set.quadratic import Quadratic
@@ -32,10 +33,15 @@ def _has_remote_gram(operator: Operator) -> bool:
     return operator.remote and not isinstance(operator, Composite)
 
 
+def _has_root(term: Term[Smooth]) -> bool:
+    """Whether the square root of the term's Hessian can be applied to columns where they are kept."""
+    return term.function.diagonal_hessian or (term.function.factored_hessian and not term.operator.remote)
+
+
 def reasons(problem: Canonical, asked: bool) -> tuple[str, ...] | None:
     """Why a working set suits the model, or None if it does not."""
     maps = [term.operator for term in problem.smooth if not isinstance(term.operator, Selection)]
-    if not maps or not all(term.function.diagonal_hessian for term in problem.smooth):
+    if not maps or not all(map(_has_root, problem.smooth)):
         return None
     # A fused penalty ties all the columns together, but its prox is cheap enough for momentum steps.
     if problem.g.groups() is None and not any(term.function.fused for term in problem.g_terms):

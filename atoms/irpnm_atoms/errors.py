@@ -4,9 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from irpnm_atoms.console import printable
+
 
 class ModelError(ValueError):
     """The model cannot be compiled: bad data, shapes that do not fit, or an unusable option."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class AssumptionError(ModelError):

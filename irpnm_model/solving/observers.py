@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from irpnm_atoms.arrays import Array
+from irpnm_atoms.console import printable
 from irpnm_backends.form.monitor import Iteration, Observer, Stop, Visit
 from irpnm_model.compiler.lowering import Layout
 from irpnm_model.language.leaves import Variable
@@ -57,9 +58,8 @@ def log(sign: float) -> Observer:
             for name, value in entry.details.items()
             if name in ("step", "mu", "inner")
         )
-        print(
-            f"{entry.iteration:5d} {sign * entry.fun:17.10g} {entry.residual:10.2e} {entry.time:8.2f}  {step}"
-        )
+        numbers = f"{entry.iteration:5d} {sign * entry.fun:17.10g} {entry.residual:10.2e} {entry.time:8.2f}"
+        print(printable(f"{numbers}  {step}"))
 
     return observe
 

@@ -8,9 +8,12 @@ _DELAY_SECONDS = 1.5
 
 
 def _watched() -> bool:
-    ipython = sys.modules.get("IPython")
-    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    try:
+        ipython = sys.modules.get("IPython")
+        in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+        return in_notebook or bool(sys.stderr.isatty())
+    except (AttributeError, ValueError, OSError, NotImplementedError):  # None, closed, or a logger's stand-in
+        return False
 
 
 class Progress:

@@ -10,6 +10,7 @@ from typing import Any, overload
 import numpy as np
 
 from irpnm_atoms.arrays import Array
+from irpnm_atoms.console import printable
 from irpnm_atoms.errors import ModelError
 from irpnm_model.compiler.program import Program
 from irpnm_model.language.data import as_array
@@ -45,7 +46,8 @@ class Path(Sequence[Result]):
         return len(self._results)
 
     def __repr__(self) -> str:
-        return f"Path({len(self)} values of {self._name}, {sum(result.success for result in self)} solved)"
+        solved = sum(result.success for result in self)
+        return printable(f"Path({len(self)} values of {self._name}, {solved} solved)")
 
     def plot(self, variable: Variable | None = None, ax: Any = None) -> Any:
         """The entries of a variable, by default the largest, against the parameter. Needs Matplotlib."""

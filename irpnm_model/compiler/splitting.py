@@ -14,8 +14,7 @@ from irpnm_atoms.maps.explicit import Matrix, Selection
 from irpnm_atoms.penalties.calculus import AddedQuadratic
 from irpnm_atoms.penalties.of_smooth import OfSmooth
 from irpnm_atoms.penalties.tv import TotalVariation
-from irpnm_atoms.smooth.base import EntrywiseSmooth, Smooth
-from irpnm_atoms.smooth.scaled import ScaledSmooth
+from irpnm_atoms.smooth.base import EntrywiseSmooth, ScaledSmooth, Smooth
 from irpnm_atoms.smooth.sum_squares import SumSquares
 from irpnm_model.compiler.pieces import Piece
 from irpnm_model.compiler.prox_rules import Assembly, Rule

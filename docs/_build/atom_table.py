@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 import irpnm_model as im
-from irpnm_model.catalogue import nonsmooth, smooth
+from irpnm_model.catalogue import nonsmooth, smooth, survival
 
 PAGE = Path(__file__).parents[1] / "atoms.md"
 MATRIX_ARGUMENTS = {"X", "Z"}
 EXAMPLES = {"y": [1, 1, 1], "P": np.eye(3), "lam": 1, "eps": 1, "tau": 0.3, "weights": [3, 2, 1]}
+EXAMPLES |= {"time": [1, 2, 3], "event": [1, 0, 1]}
 # Traits that an example cannot show, because they depend on the constants or the shape.
 REMARKS = {
     "quad_form": "convex, bounded below if P ⪰ 0; coercive if P ≻ 0",
@@ -94,6 +95,10 @@ def page() -> str:
 ## Smooth atoms
 
 {table(smooth, "gradient")}
+
+For survival times, where `event` is 0 for a censored one (the model takes no intercept; add one term for each stratum):
+
+{table(survival, "gradient")}
 
 ## Nonsmooth atoms
 

@@ -23,7 +23,7 @@ from irpnm_atoms.penalties.psd import PSDCone
 from irpnm_atoms.penalties.sublevel import sublevel
 from irpnm_atoms.penalties.symmetry import OnSymmetric
 from irpnm_atoms.smooth.base import Smooth
-from irpnm_model.catalogue import maps, nonsmooth, smooth
+from irpnm_model.catalogue import maps, nonsmooth, smooth, survival
 from irpnm_model.language.leaves import Variable
 
 rng = np.random.default_rng(0)
@@ -98,6 +98,7 @@ SUBJECTS = {
     "quad_form, sparse": built("quad_form", P=sp.diags_array([2.0, -2.0], offsets=[0, 1], shape=(N, N))),
     "quad_form, diagonal": built("quad_form", P=np.diag(WEIGHTS)),
     "softmax_loss": built("softmax_loss", (4, 3), y=[0, 2, 1, 2], weights=[1, 2, 0, 0.5]),
+    "cox_loss": survival.cox_loss(Variable(N), np.arange(N) % 5, SIGNS > 0, weights=WEIGHTS).function(),
     "log_det": built("log_det", (3, 3)).scaled(-2.0),
     "negated studentt": Smooth.scaled(built("studentt"), -2.0),
     "negated quad_form": built("quad_form", P=-SQUARE @ SQUARE.T).scaled(-2.0),

@@ -18,7 +18,7 @@ from irpnm_backends.form.scales import scaled_residual
 from irpnm_backends.inner.subproblem import Step, Subproblem
 from irpnm_backends.linalg.curvature import exact_curvature
 from irpnm_backends.linalg.diagonalised import structure
-from irpnm_backends.linalg.semismooth import NewtonSystem
+from irpnm_backends.linalg.semismooth import SemismoothStep
 
 _SMALL = 1000  # up to this size, conjugate gradients are cheap on any map
 _CHEAP_ITERATIONS, _COSTLY_ITERATIONS = 200, 70  # of conjugate gradients
@@ -88,7 +88,7 @@ class Accelerator:
         residual = scaled_residual(reached, metric)
         if not residual > enough:
             return None
-        system = NewtonSystem(reached.problem.g, reached.x, reached.gradient, 1 / metric)
+        system = SemismoothStep(reached.problem.g, reached.x, reached.gradient, 1 / metric)
         before, self._support = self._support, system.support
         settled = before is not None and (before != system.support).sum() <= _SETTLED * before.sum()
         held_back = residual > 1.5 * step.achieved or self._patience == 0 or not step.shifted

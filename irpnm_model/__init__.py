@@ -39,6 +39,7 @@ from irpnm_model.catalogue.smooth import (
     tukey,
     welsch,
 )
+from irpnm_model.catalogue.survival import cox_loss
 from irpnm_model.custom import Penalty, Smooth, check_atom, penalty_atom, smooth_atom
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression
@@ -70,6 +71,7 @@ __all__ = [
     "ZeroFPR",
     "check_atom",
     "convolution",
+    "cox_loss",
     "cumsum",
     "dct",
     "diff",

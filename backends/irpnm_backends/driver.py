@@ -16,7 +16,6 @@ from irpnm_backends.form.monitor import Certificate, Iteration, Monitor, Multipl
 from irpnm_backends.form.options import Backend
 from irpnm_backends.form.request import Start
 from irpnm_backends.linalg.condensing import condensed
-from irpnm_backends.verdict import kkt
 from irpnm_backends.verdict.feasibility import require_feasible
 from irpnm_backends.verdict.guards import verify_user_code
 from irpnm_backends.verdict.recession import Watch
@@ -36,6 +35,7 @@ class Request:
     observers: Sequence[Observer] = ()
     previous: Point | None = None
     solves_ahead: int = 0  # on the same data, this one included
+    onlookers: Sequence[Observer] = ()  # see the points of the start and of long inner solves too
 
 
 class Outcome(NamedTuple):
@@ -51,7 +51,13 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
     plan.describe(problem, backend)  # refuses what the backend cannot solve
     watch = Watch(problem)
     limit = backend.default_max_iter if request.max_iter is None else request.max_iter
-    monitor = Monitor(request.tol, limit, request.deadline, [*request.observers, watch.observe])
+    monitor = Monitor(
+        request.tol,
+        limit,
+        request.deadline,
+        [*request.observers, watch.observe],
+        [*request.onlookers, watch.observe],
+    )
     x = problem.g.project(np.zeros(problem.size) if request.x is None else np.nan_to_num(request.x))
     # Overflow in a trial point is expected. What is not finite can never pass the final test.
     with np.errstate(all="ignore"):
@@ -76,7 +82,7 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
             request.workspace.clear()  # it may have been left half written
         best = monitor.best
         point = problem.at(np.array(x if best is None else best.point.x, dtype=float), best and best.point)
-        multipliers = (best and best.multipliers) or tuple(np.zeros(t.function.size) for t in problem.coupled)
+        multipliers = (best and best.multipliers) or problem.no_multipliers()
         certificate = recompute(point, multipliers, request.tol)
         try:
             stop = _verdict(stop, point, certificate, watch, monitor)
@@ -91,9 +97,7 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
 def recompute(point: Point, multipliers: Multipliers, tol: float | None) -> Certificate:
     if not math.isfinite(point.f):
         return Certificate(math.inf, math.inf)
-    if not point.problem.coupled:
-        return certify(point, tol)
-    return kkt.certify(point, multipliers, tol)
+    return certify(point, tol, multipliers=multipliers)
 
 
 def _usable(problem: Canonical, multipliers: Multipliers | None) -> Multipliers | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,16 +16,21 @@ from irpnm_backends.form.canonical import Canonical
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.options import FISTA, GIPN, IRPNM, Backend, Comparison, ZeroFPR
 from irpnm_backends.form.request import Plan, Start
+from irpnm_backends.inner.central_path import CentralPath, polyhedral_terms
 from irpnm_backends.inner.douglas_rachford.solver import DouglasRachford
 from irpnm_backends.inner.linear import LinearSolver
 from irpnm_backends.inner.momentum import Momentum
-from irpnm_backends.inner.multipliers import phases
+from irpnm_backends.inner.multipliers.method import MethodOfMultipliers
+from irpnm_backends.inner.multipliers.splitting import Splitting
+from irpnm_backends.inner.relay import Relay
 from irpnm_backends.inner.snalm import SNALM
 from irpnm_backends.inner.subproblem import InnerSolver
 from irpnm_backends.inner.switching import Switching
 from irpnm_backends.inner.working_set.solver import WorkingSet, reasons
 from irpnm_backends.linalg.diagonalised import mapped_terms, structure
+from irpnm_backends.linalg.systems import readable
 from irpnm_backends.newton.algorithm import minimise
+from irpnm_backends.verdict.stopping import iterative
 
 _FACTORISED_SIZE = 200  # up to here SNALM writes a matrix-free map out, and is fast
 _RIVAL = "SNALM takes over whenever it makes more progress for the same work."
@@ -49,8 +55,6 @@ def describe(problem: Canonical, options: Backend) -> Plan:
             )
         return Plan(name, (f"It was asked for: {options.method}.",))
     assert isinstance(options, IRPNM)
-    if problem.coupled:
-        return phases.plan(problem)
     choice = choose(problem, options)
     return Plan(f"proximal Newton with {choice.name}", choice.reasons)
 
@@ -64,11 +68,10 @@ def run(problem: Canonical, start: Start, monitor: Monitor, options: Backend) ->
     if isinstance(options, GIPN):
         return gipn.minimise(problem.at(start.x), options, monitor)
     assert isinstance(options, IRPNM)
-    if problem.coupled:
-        return phases.run(problem, start, monitor, options)
     _avoid_page_faults(problem.size)
-    inner = choose(problem, options).build(start.workspace)
-    return minimise(problem.resumed(start.x, start.previous), inner, options, monitor)
+    inner, multipliers = choose(problem, options).build(start.workspace), start.multipliers
+    point = problem.resumed(start.x, start.previous)
+    return minimise(point, multipliers or problem.no_multipliers(), inner, options, monitor)
 
 
 def run_default(problem: Canonical, x: Array, monitor: Monitor) -> None:
@@ -83,39 +86,68 @@ def _avoid_page_faults(size: int) -> None:
 
 
 def choose(problem: Canonical, options: IRPNM) -> Choice:
-    operators = [term.operator for term in problem.smooth]
-    remote = any(operator.remote for operator in operators)
-    stored = all(operator.explicit for operator in operators)
-    automatic = options.inner == "auto"
-    if options.inner == "working_set" or (automatic and (stored or remote)):
-        choice = _working_set(problem, options)
-        if choice is not None:
-            return choice
-        if options.inner == "working_set":
-            raise ModelError(
-                'inner="working_set" needs stored matrices and a penalty that is a sum over entries or '
-                'groups, which this model lacks. Use inner="auto".'
-            )
-    if automatic and _vanishes(problem):
-        reason = "There is no nonsmooth term, so each subproblem is one linear system."
-        return Choice("linear solves", (reason,), lambda _: LinearSolver(options.max_inner))
-    if options.inner == "splitting" or (automatic and not stored and structure(problem)):
-        return _splitting(problem, options)
-    if automatic and not (stored or remote) and problem.size > _FACTORISED_SIZE:
-        why = "A map is known by its products alone, and has no structure that splitting could use.", _RIVAL
+    """The first row of the table that fits."""
+    return next(choice for row in _TABLE[bool(problem.coupled)] if (choice := row(problem, options)))
+
+
+def _stored(problem: Canonical) -> bool:
+    return all(term.operator.explicit for term in problem.smooth)
+
+
+def _remote(problem: Canonical) -> bool:
+    return any(term.operator.remote for term in problem.smooth)
+
+
+def _working_set(problem: Canonical, options: IRPNM) -> Choice | None:
+    asked = options.inner == "working_set"
+    if not (asked or (options.inner == "auto" and (_stored(problem) or _remote(problem)))):
+        return None
+    if (found := reasons(problem, asked)) is not None:
         return Choice(
-            "momentum steps", why, lambda _: Switching(Momentum(options.max_inner), SNALM(options.max_inner))
+            "a working set",
+            found,
+            lambda kept: WorkingSet(SNALM(options.max_inner), kept, options.single_precision),
         )
+    if asked:
+        raise ModelError(
+            'inner="working_set" needs stored matrices and a penalty that is a sum over entries or '
+            'groups, which this model lacks. Use inner="auto".'
+        )
+    return None
+
+
+def _linear(problem: Canonical, options: IRPNM) -> Choice | None:
+    weights = problem.g.l1_weights()
+    if options.inner != "auto" or weights is None or np.any(weights):
+        return None
+    reason = "There is no nonsmooth term, so each subproblem is one linear system."
+    return Choice("linear solves", (reason,), lambda _: LinearSolver(options.max_inner))
+
+
+def _momentum(problem: Canonical, options: IRPNM) -> Choice | None:
+    if options.inner != "auto" or _stored(problem) or _remote(problem) or problem.size <= _FACTORISED_SIZE:
+        return None
+    why = "A map is known by its products alone, and has no structure that splitting could use.", _RIVAL
+    return Choice(
+        "momentum steps", why, lambda _: Switching(Momentum(options.max_inner), SNALM(options.max_inner))
+    )
+
+
+def _snalm(problem: Canonical, options: IRPNM) -> Choice:
     reason = (
         "The matrices are stored, so Newton systems are factorised on the active columns where that pays."
-        if stored
+        if _stored(problem)
         else "A map is known by its products alone, so Newton systems are solved by conjugate gradients."
     )
     return Choice("SNALM", (reason,), lambda _: SNALM(options.max_inner))
 
 
-def _splitting(problem: Canonical, options: IRPNM) -> Choice:
+def _douglas_rachford(problem: Canonical, options: IRPNM) -> Choice | None:
+    if not (options.inner == "splitting" or (options.inner == "auto" and not _stored(problem))):
+        return None
     found = structure(problem)
+    if found is None and options.inner == "auto":
+        return None
     if found is None:
         raise ModelError(
             'inner="splitting" needs entrywise losses of one map with orthogonal rows, or of maps that are '
@@ -147,17 +179,36 @@ def _even(function: Smooth) -> bool:
     return function.quadratic and not np.ptp(function.hessian(np.zeros(function.size)).diagonal())
 
 
-def _working_set(problem: Canonical, options: IRPNM) -> Choice | None:
-    found = reasons(problem, asked=options.inner == "working_set")
-    if found is None:
+def _needs_multipliers(problem: Canonical) -> str:
+    return f"{problem.coupled[0].label} has no cheap prox here, so it gets multipliers inside each step."
+
+
+def _large_splitting(problem: Canonical, options: IRPNM) -> Choice | None:
+    if not iterative(problem):
         return None
-    return Choice(
-        "a working set",
-        found,
-        lambda kept: WorkingSet(SNALM(options.max_inner), kept, options.single_precision),
+    why = _needs_multipliers(problem), "Newton systems are dear, so splitting steps come first."
+    return Choice("splitting", why, lambda _: Relay(Splitting(math.inf), MethodOfMultipliers(options)))
+
+
+def _central_path(problem: Canonical, options: IRPNM) -> Choice | None:
+    if (terms := polyhedral_terms(problem)) is None:
+        return None
+    why = _needs_multipliers(problem), "Every nonsmooth term is piecewise linear, and the maps can be stored."
+    return Choice("the central path", why, lambda _: Relay(CentralPath(terms), MethodOfMultipliers(options)))
+
+
+def _method_of_multipliers(problem: Canonical, options: IRPNM) -> Choice:
+    reason = (
+        "Newton systems are factorised: densely, by bands or sparsely, with long rows as low-rank updates."
+        if all(readable(term.operator) for term in problem.smooth + problem.coupled)
+        else "A map is known by its products alone, so Newton systems are solved by conjugate gradients."
     )
+    why = _needs_multipliers(problem), reason
+    return Choice("a semismooth method of multipliers", why, lambda _: MethodOfMultipliers(options))
 
 
-def _vanishes(problem: Canonical) -> bool:
-    weights = problem.g.l1_weights()
-    return weights is not None and not np.any(weights)
+Row = Callable[[Canonical, IRPNM], Choice | None]
+_TABLE: dict[bool, tuple[Row, ...]] = {  # by whether the model has coupled terms
+    False: (_working_set, _linear, _douglas_rachford, _momentum, _snalm),
+    True: (_central_path, _large_splitting, _method_of_multipliers),
+}

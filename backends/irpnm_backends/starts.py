@@ -14,8 +14,7 @@ from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.monitor import Iteration, Monitor, Observer, Stop, Visit
 from irpnm_backends.verdict.feasibility import DistanceInside
 from irpnm_backends.verdict.guards import require_numbers
-from irpnm_backends.verdict.kkt import tolerances
-from irpnm_backends.verdict.stopping import relative_tolerance
+from irpnm_backends.verdict.stopping import tolerances
 
 _ROUGH = 1e5  # a multiple of the default tolerance
 
@@ -88,7 +87,7 @@ def from_surrogate(problem: Canonical, x: Array, monitor: Monitor) -> Array:
 
     # Without factorisations each further digit is dear, and the true model would undo it anyway.
     accuracy = 1e-4 if all(term.operator.explicit for term in smooth) else 1e-2
-    enough = accuracy / (tolerances(problem).stationarity if problem.coupled else relative_tolerance(problem))
+    enough = accuracy / tolerances(problem).stationarity
 
     def stop_roughly(entry: Iteration, visit: Visit) -> None:
         if visit.certificate.excess <= enough:

@@ -96,9 +96,10 @@ def solve(program: Program, overrides: Overrides, warm: WarmStart | None, option
         multipliers, workspace, previous = kept.get(key, ((), {}, None))
         given = None if start is None or np.isnan(start[columns]).all() else start[columns]
         with Progress(1.0, "Solving") as progress:
-            watching = _observers(options, block.layout, sign, progress)
+            bar = [] if options.verbose else [observers.advance(progress)]
+            watching = bar + _observers(options, block.layout, sign)
             request = driver.Request(
-                given, multipliers, workspace, tol, options.max_iter, deadline, watching, previous, ahead
+                given, multipliers, workspace, tol, options.max_iter, deadline, watching, previous, ahead, bar
             )
             outcome = _solve_block(bound, request, options)
         if outcome.status == "interrupted":
@@ -115,11 +116,9 @@ def solve(program: Program, overrides: Overrides, warm: WarmStart | None, option
     return Solved(result, duals, WarmStart(x.copy(), left))
 
 
-def _observers(options: Options, layout: Layout, sign: float, progress: Progress) -> list[Observer]:
-    shown = observers.log(sign) if options.verbose else observers.advance(progress)
-    return (
-        [shown] if options.callback is None else [shown, observers.call_back(options.callback, layout, sign)]
-    )
+def _observers(options: Options, layout: Layout, sign: float) -> list[Observer]:
+    shown = [observers.log(sign)] if options.verbose else []
+    return shown + ([] if options.callback is None else [observers.call_back(options.callback, layout, sign)])
 
 
 def _solve_block(compiled: Compiled, request: driver.Request, options: Options) -> driver.Outcome:

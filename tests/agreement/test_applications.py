@@ -125,7 +125,7 @@ def test_large_image_models_take_the_splitting_phase(rng):
 
 
 @pytest.mark.parametrize(("penalty", "edge"), [("tv", "reflect"), ("tv", "constant"), ("wavelet", "reflect")])
-def test_small_blurred_images_start_with_splitting_and_keep_the_tight_test(penalty, edge, rng):
+def test_small_blurred_images_keep_the_tight_test(penalty, edge, rng):
     image = np.kron(rng.random((5, 5)), np.ones((5, 5)))[:23]
     blur, W = (
         im.convolution(image.shape, np.ones((3, 3)) / 9, edge),
@@ -140,7 +140,7 @@ def test_small_blurred_images_start_with_splitting_and_keep_the_tight_test(penal
     z = Z.flatten("C")
     ours, theirs = (im.tv(X), cp.tv(Z)) if penalty == "tv" else (im.norm1(W @ X), cp.norm1(wavelets @ z))
     result = im.minimize(im.sum_squares(blur @ X - seen) + 0.01 * ours)
-    assert result.status == "optimal" and result.history[1]["inner"] == "splitting" and result.residual < 1e-7
+    assert result.status == "optimal" and result.residual < 1e-7
     assert result.fun == pytest.approx(
         minimum(cp.sum_squares(blurs @ z - seen.ravel()) + 0.01 * theirs, []), rel=1e-7
     )

@@ -94,7 +94,7 @@ def test_data_on_the_left_of_every_operator():
 
 def test_large_float64_data_is_not_copied(rng):
     big, x, c = rng.normal(size=(1000, 300)), im.Variable(300), im.Variable()
-    operator = im.Problem(im.sum_squares(1 - big @ x - c))._canonical().smooth[0].operator
+    operator = im.Problem(im.sum_squares(1 - big @ x - c))._program.canonical().smooth[0].operator
     assert np.shares_memory(operator.parts[0].inner.values, big) and big.flags.writeable
 
 

@@ -62,6 +62,18 @@ class Canonical:
     def quadratic(self) -> bool:
         return all(term.function.quadratic for term in self.smooth)
 
+    @property
+    def convex_quadratic(self) -> bool:
+        """Whether f is its own convex quadratic model."""
+        return all(term.function.quadratic and term.function.convex for term in self.smooth)
+
+    @property
+    def matrix_free(self) -> bool:
+        return not all(term.operator.explicit for term in self.smooth + self.g_terms + self.coupled)
+
+    def no_multipliers(self) -> tuple[Array, ...]:
+        return tuple(np.zeros(term.function.size) for term in self.coupled)
+
     def at(self, x: Array, earlier: Point | None = None) -> Point:
         """The gradient of `earlier` is taken over where computing it would repeat the same products."""
         return self._with_gradient(Point(self, x), earlier)
@@ -113,11 +125,14 @@ class Point:
         return [term.argument(self.x) for term in self.problem.coupled]
 
     @cached_property
-    def fun(self) -> float:
-        """The objective. Violated constraints count in the residual, not here."""
+    def h(self) -> float:
+        """Σ hᵢ. Violated constraints count in the residual, not here."""
         pairs = zip(self.problem.coupled, self.coupled_arguments, strict=True)
-        penalties = [(term.function, z) for term, z in pairs if not term.function.indicator]
-        return self.f + self.g + sum(h.value(h.project(z)) for h, z in penalties)
+        return sum(t.function.value(t.function.project(z)) for t, z in pairs if not t.function.indicator)
+
+    @cached_property
+    def fun(self) -> float:
+        return self.f + self.g + self.h if self.problem.coupled else self.f + self.g
 
     @cached_property
     def slopes(self) -> list[Array]:

@@ -22,6 +22,9 @@ def objective(point: Point) -> float:
 def between(start: Point, end: Point, step: float) -> Point:
     point = start.problem.at(start.x + step * (end.x - start.x))
     point.arguments = [u + step * (v - u) for u, v in zip(start.arguments, end.arguments, strict=True)]
+    if start.problem.coupled:
+        pairs = zip(start.coupled_arguments, end.coupled_arguments, strict=True)
+        point.coupled_arguments = [u + step * (v - u) for u, v in pairs]
     return point
 
 
@@ -41,4 +44,4 @@ def rounding_slack(point: Point) -> float:
     total = abs(point.f) + abs(point.g) + float(np.abs(point.gradient) @ np.abs(point.x))
     for term, u, slope in zip(point.problem.smooth, point.arguments, point.slopes, strict=True):
         total += norm(slope * (np.abs(u) + np.abs(term.offset)))
-    return 8 * EPS * total
+    return 8 * EPS * (total + abs(point.h))

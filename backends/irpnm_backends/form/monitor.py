@@ -41,10 +41,12 @@ class Iteration:
 
 class Certificate(NamedTuple):
     """`residual` is the KKT residual in the user's units. `excess` is the measure that the stopping test
-    uses divided by its tolerance, so a point passes when it is at most 1."""
+    uses divided by its tolerance, so a point passes when it is at most 1. `feasible` says whether the
+    constraints, taken by themselves, hold to their tolerance."""
 
     residual: float
     excess: float
+    feasible: bool = True
 
     @property
     def passed(self) -> bool:
@@ -61,7 +63,11 @@ Observer: TypeAlias = Callable[[Iteration, Visit], None]
 
 
 class Monitor:
-    """A backend calls `record` at its start and after each step, and `tick` inside long loops."""
+    """A backend calls `record` at its start and after each step, and `tick` inside long loops.
+
+    A start or an inner solver that runs for long calls `offer` with the points that it passes. They do not
+    enter the history, but `onlookers` see them, and an early stop may return one.
+    """
 
     def __init__(
         self,
@@ -69,8 +75,10 @@ class Monitor:
         max_iter: int = 1000,
         deadline: float = math.inf,
         observers: Sequence[Observer] = (),
+        onlookers: Sequence[Observer] = (),
     ) -> None:
         self.tol, self.max_iter, self.deadline, self.observers = tol, max_iter, deadline, observers
+        self.onlookers, self._offers = onlookers, 0
         self.history: list[Iteration] = []
         self.best: Visit | None = None
         self._started = time.perf_counter()
@@ -78,6 +86,17 @@ class Monitor:
     def tick(self) -> None:
         if time.perf_counter() > self.deadline:
             raise Stop("time_limit")
+
+    def offer(self, point: Point, certificate: Certificate, multipliers: Multipliers = ()) -> None:
+        """Keep this point of dom g if it is the best so far. Its arrays must not change afterwards."""
+        visit = Visit(point, multipliers, certificate)
+        if math.isfinite(point.fun) and (self.best is None or _better(visit, self.best)):
+            self.best = visit
+        self._offers += 1
+        entry = Iteration(self._offers, point.fun, certificate.residual, time.perf_counter() - self._started)
+        for observe in self.onlookers:
+            observe(entry, visit)
+        self.tick()
 
     def record(
         self, point: Point, certificate: Certificate, multipliers: Multipliers = (), **details: Any
@@ -100,8 +119,8 @@ class Monitor:
 
 
 def _better(new: Visit, old: Visit) -> bool:
-    # With coupled terms a low objective may only mean that constraints are violated.
+    # A low objective may only mean that constraints are violated.
     tied = abs(new.point.fun - old.point.fun) <= 1e-13 * abs(old.point.fun)
-    if new.point.problem.coupled or tied:
+    if tied or not (new.certificate.feasible and old.certificate.feasible):
         return new.certificate.excess <= old.certificate.excess
     return new.point.fun < old.point.fun

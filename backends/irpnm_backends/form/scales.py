@@ -1,38 +1,61 @@
-"""The natural units of a model with coupled terms. They depend on the point alone, never on the start."""
+"""The natural units of a model. They depend on the point alone, never on the start."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from irpnm_atoms.arrays import EPS, Array, PerEntry, collapse, is_scalar, norm, per_entry, probe
+from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar, norm, per_entry, probe
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_backends.form.canonical import Canonical, Point, Term
 
-_ROUNDING = 16 * EPS
+_SURVEYS: WeakKeyDictionary[Canonical, _Survey] = WeakKeyDictionary()
 
 
 class Units(NamedTuple):
     """The scales of a model near a point.
 
-    `metric` is a positive diagonal matrix M of the size of the Hessian's diagonal, and 1/M is a valid step
-    for the prox of g. `force` is the size, in the norm of M⁻¹, of the gradients that cancel at a solution,
-    and `noise` the size of their rounding errors.
+    `diagonal` is a positive curvature for each unknown. `metric` is that diagonal matrix M, averaged so that
+    1/M is a valid step for the prox of g. `penalties` has a curvature for each row of each coupled term.
+    `energy` is the size of the parts of the objective, and `magnitude` that of x and of the data, in the
+    norm of M.
     """
 
+    diagonal: Array
     metric: PerEntry
-    force: float
-    noise: float
+    penalties: list[PerEntry]
+    energy: float
+    magnitude: float
+
+    @property
+    def force(self) -> float:
+        """The size, in the norm of M⁻¹, of the gradients that cancel at a solution."""
+        return self.energy**0.5
 
 
 def units(point: Point) -> Units:
-    return _scales(point)[0]
+    problem = point.problem
+    diagonal, energy, data = _smooth_scales(point)
+    if problem.coupled:
+        if problem not in _SURVEYS:
+            _SURVEYS[problem] = _Survey(problem)
+        return _SURVEYS[problem].completed(point, diagonal, energy, data)
+    flat = diagonal <= 0
+    if flat.all() or (problem.linear is not None and problem.linear[flat].any()):
+        diagonal[flat] = _curvature_of_slopes(point, flat)
+    metric = valid_metric(diagonal, problem.g)
+    if problem.linear is not None:
+        energy += float(problem.linear @ (problem.linear / metric))
+    if flat.any():
+        diagonal = np.where(diagonal > 0, diagonal, metric)
+    return Units(diagonal, metric, [], energy, (data + float(point.x @ (metric * point.x))) ** 0.5)
 
 
-def smooth_scales(point: Point) -> tuple[Array, float, float]:
+def _smooth_scales(point: Point) -> tuple[Array, float, float]:
     """The typical diagonal of ∇²f, and the squared sizes of the slopes and of the data of ψ."""
     problem = point.problem
     diagonal = np.zeros(problem.size)
@@ -56,20 +79,6 @@ def smooth_scales(point: Point) -> tuple[Array, float, float]:
         force += float(slope @ (slope / np.where(stiffest > 0, stiffest, np.inf)))
         magnitude += float(per_entry(shared * term.offset**2, u.size).sum())
     return diagonal, force, magnitude
-
-
-def _scales(point: Point) -> tuple[Units, Array]:
-    """The units, and the Hessian's diagonal before it was averaged over the groups of g."""
-    problem = point.problem
-    diagonal, force, magnitude = smooth_scales(point)
-    flat = diagonal <= 0
-    if flat.all() or (problem.linear is not None and problem.linear[flat].any()):
-        diagonal[flat] = _curvature_of_slopes(point, flat)
-    metric = valid_metric(diagonal, problem.g)
-    if problem.linear is not None:
-        force += float(problem.linear @ (problem.linear / metric))
-    magnitude += float(point.x @ (metric * point.x))
-    return Units(metric, force**0.5, _ROUNDING * (magnitude + force) ** 0.5), diagonal
 
 
 def _curvature_of_slopes(point: Point, flat: Array) -> float:
@@ -111,19 +120,6 @@ def scaled_residual(point: Point, metric: PerEntry) -> float:
     return norm(np.sqrt(metric) * (point.x - point.problem.g.prox(point.x - step * point.gradient, step)))
 
 
-class Scales(NamedTuple):
-    """`diagonal` is a curvature for each unknown, and `penalties` one for each row of each coupled term.
-
-    `energy` is the size of the parts of the objective, and `magnitude` that of x and of the data, in the
-    norm of `diagonal`.
-    """
-
-    diagonal: Array
-    penalties: list[PerEntry]
-    energy: float
-    magnitude: float
-
-
 def squared_rows(operator: Operator, weights: Array) -> PerEntry:
     """The diagonal of W·diag(weights)·Wᵀ; its mean for a matrix-free map."""
     if isinstance(operator, Selection):
@@ -136,11 +132,10 @@ def squared_rows(operator: Operator, weights: Array) -> PerEntry:
     return float(operator.gram_diagonal(1.0) @ weights) / operator.shape[0]
 
 
-class Scaler:
-    """Keeps what is the same at every point."""
+class _Survey:
+    """What the penalties and constraints of a coupled model say about its scales at every point."""
 
     def __init__(self, problem: Canonical) -> None:
-        self.problem = problem
         penalties = problem.g_terms + problem.coupled
         self._graded = [(t, t.operator.gram_diagonal(1.0)) for t in penalties if not t.function.indicator]
         sets = [term for term in problem.coupled if term.function.indicator]
@@ -152,9 +147,9 @@ class Scaler:
             data = norm(per_entry(term.offset + (kinks[0] if kinks else 0.0), term.function.size))
             self._data_lengths += [_spread(data**2, columns)] if data else []
 
-    def __call__(self, point: Point) -> Scales:
-        problem, x = self.problem, point.x
-        diagonal, energy, data = smooth_scales(point)
+    def completed(self, point: Point, diagonal: Array, energy: float, data: float) -> Units:
+        """The units at a point, given those of the smooth part."""
+        problem, x = point.problem, point.x
         # Squared lengths: those of x, and those that would move the losses by their own size.
         natural = _agreed([*self._data_lengths, _spread(energy + 1e-6 * data, diagonal)])
         lengths = self._completed(x * x + natural, natural > 0)
@@ -170,10 +165,11 @@ class Scaler:
         if problem.linear is not None:
             energy = max(energy, float(problem.linear @ (problem.linear / diagonal)) / problem.size)
         penalties = [self._row_penalty(term, diagonal) for term in problem.coupled]
-        energy += abs(point.g) + abs(point.fun - point.f - point.g)
+        energy += abs(point.g) + abs(point.h)
         for term, sigma in zip(problem.coupled, penalties, strict=True):
             data += float(np.sum(per_entry(sigma * term.offset**2, term.function.size)))
-        return Scales(diagonal, penalties, energy, (float(x @ (diagonal * x)) + data) ** 0.5)
+        magnitude = (float(x @ (diagonal * x)) + data) ** 0.5
+        return Units(diagonal, valid_metric(diagonal, problem.g), penalties, energy, magnitude)
 
     def _completed(self, lengths: Array, anchored: Array) -> Array:
         """Lengths that are neither zero nor tiny, taken from the constraints where the rest is silent."""

@@ -19,21 +19,22 @@ from irpnm_atoms.maps import algebra
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.symmetric import Diagonal
 from irpnm_backends.form.canonical import Canonical, Point, Term
+from irpnm_backends.form.monitor import Monitor, Multipliers
 from irpnm_backends.form.scales import squared_rows, valid_metric
-from irpnm_backends.inner.multipliers.method import Iterate
+from irpnm_backends.inner.judge import Judge
+from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.linalg.curvature import Curvature, exact_curvature
 from irpnm_backends.linalg.systems import NewtonSystem, readable
-from irpnm_backends.verdict.kkt import Judge
 
 _MOST_STEPS = 80
 _STIFFEST = 1e14
 _EQUALITY = 1e9
+_WARM_MARGIN = 3.0  # a warm start's excess, over that of the point where the new subproblem begins
+_WARM_STEPS = 20  # after these a cold start would have been no slower
 
 
 def polyhedral_terms(problem: Canonical) -> list[Term[Penalty]] | None:
     """The coupled terms and then those of g, if the model suits this method."""
-    if not (problem.convex and problem.quadratic):
-        return None
     terms = list(problem.coupled)
     for term in problem.g_terms:
         if (unfolded := term.function.unfold()) is not None:
@@ -89,12 +90,46 @@ class _Step(NamedTuple):
     gaps: Array
 
 
+class _Waypoint(NamedTuple):
+    """An iterate, with the excess that it had in the subproblem that made it."""
+
+    excess: float
+    x: Array
+    y: Array
+    gaps: Array
+    rooms: Array
+
+
 class CentralPath:
+    """Each subproblem after the first rejoins the last path, as far back as the model has changed."""
+
+    name = "central path"
+
+    def __init__(self, terms: Sequence[Term[Penalty]]) -> None:
+        self._kinks = _Kinks(terms)
+        self._trail: list[_Waypoint] = []
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        judge = Judge(subproblem, monitor)
+        path = _Path(subproblem.model.at(subproblem.point.x), self._kinks, judge)
+        while self._trail and self._trail[-1].excess < _WARM_MARGIN * subproblem.certificate.excess:
+            self._trail.pop()
+        if self._trail and not subproblem.exact:
+            _, path.x, path.y, path.gaps, path.rooms = self._trail[-1]
+            if path.run(self._trail, _WARM_STEPS):
+                return judge.candidate
+        self._trail = []
+        path.start()
+        path.run(self._trail, _MOST_STEPS)
+        return judge.candidate
+
+
+class _Path:
     """`gaps` holds the parts above and below, and `rooms` the distances of y from its finite limits."""
 
-    def __init__(self, point: Point, terms: Sequence[Term[Penalty]], judge: Judge) -> None:
-        self.problem, self.judge, self.kinks = point.problem, judge, _Kinks(terms)
-        kinks, self.metric = self.kinks, judge.scales.diagonal
+    def __init__(self, point: Point, kinks: _Kinks, judge: Judge) -> None:
+        self.origin, self.problem, self.judge, self.kinks = point, point.problem, judge, kinks
+        terms, self.metric = kinks.terms, judge.scales.diagonal
         self.hessian = exact_curvature(point)
         upper, lower = np.flatnonzero(np.isfinite(kinks.high)), np.flatnonzero(np.isfinite(kinks.low))
         self.owner, self.sign = (
@@ -109,7 +144,6 @@ class CentralPath:
         self.softness = 1 / (
             self.sigma * np.where(np.isinf(kinks.low) & np.isinf(kinks.high), _EQUALITY, _STIFFEST)
         )
-        self._start(point)
 
     def _total(self, values: Array) -> Array:
         return np.bincount(self.owner, values, self.kinks.rows.size)
@@ -122,16 +156,16 @@ class CentralPath:
         system = Curvature([*self.hessian.parts, *parts], self.hessian.shift + proximal * self.metric)
         return NewtonSystem(system, self.metric, self.judge.monitor)
 
-    def _start(self, point: Point) -> None:
+    def start(self) -> None:
         """A least-squares point, with every product gap·room of one size."""
-        kinks, root = self.kinks, np.sqrt(self.sigma)
+        point, kinks, root = self.origin, self.kinks, np.sqrt(self.sigma)
         two_sided = np.isfinite(kinks.low) == np.isfinite(kinks.high)
         miss = kinks.images(point.x) - kinks.kink
         # A bound that holds with room to spare must not attract the start.
         miss = np.where(two_sided | (np.isfinite(kinks.low) == (miss > 0)), miss, 0.0)
         gradient = sum(kinks.pulls(self.sigma * miss), point.gradient)
         self.x = point.x + self._system(self.sigma, 1e-8).solve(-gradient, 1e-3)
-        self.judge.rescale(self.problem.at(self.problem.g.project(self.x)))
+        self.judge.rescale(self.judge.problem.at(self.problem.g.project(self.x)))
         miss = kinks.images(self.x) - kinks.kink
         violated = two_sided | (np.isfinite(kinks.low) == (miss > 0))
         size = max(np.mean((root * miss * violated) ** 2), self.judge.scales.energy / miss.size) ** 0.5 or 1.0
@@ -143,44 +177,34 @@ class CentralPath:
             np.where(self.sign > 0, kinks.high[self.owner], kinks.low[self.owner]) - self.sign * self.rooms
         )
 
-    def run(self) -> tuple[bool, Iterate | None]:
-        """Whether a point passed, and otherwise the best iterate, if it is worth continuing from."""
-        best, best_excess, idle, lowest = None, math.inf, 0, math.inf
-        for _ in range(_MOST_STEPS):
-            length = self._advance()
+    def run(self, trail: list[_Waypoint], most_steps: int) -> bool:
+        """Whether a point passed."""
+        judge, least, idle, lowest = self.judge, math.inf, 0, math.inf
+        for _ in range(most_steps):
+            self._advance()
             if not np.isfinite(self.x).all():
                 break
-            iterate = self._iterate()
             mean = float(self.gaps @ self.rooms) / max(self.gaps.size, 1)
-            point = self._snapped(iterate)
-            if self.judge.record(point, iterate.multipliers, fresh=False, inner="central path", step=length):
-                return True, None
-            excess = max(self.judge.errors.dual, self.judge.errors.primal)
-            idle = 0 if excess < 0.7 * best_excess or mean < 0.7 * lowest else idle + 1
-            lowest = min(lowest, mean)
-            if excess < best_excess:
-                best, best_excess = iterate, excess
-            if (
-                idle >= 8
-                or (idle and best_excess < 1e3)
-                or mean * self.gaps.size < 1e-15 * self.judge.scales.energy
-            ):
+            passed = judge.passes(*self._snapped(), fresh=False)
+            if not judge.subproblem.exact:
+                trail.append(_Waypoint(judge.excess, self.x, self.y, self.gaps, self.rooms))
+            if passed:
+                return True
+            excess = judge.errors.excess
+            idle = 0 if excess < 0.7 * least or mean < 0.7 * lowest else idle + 1
+            lowest, least = min(lowest, mean), min(least, excess)
+            if idle >= 8 or (idle and least < 1e3) or mean * self.gaps.size < 1e-15 * judge.scales.energy:
                 break
-        return False, best if best_excess < 1e7 else None
+        return False
 
-    def _iterate(self) -> Iterate:
-        count, ys = len(self.problem.coupled), self.kinks.by_term(self.y)
-        in_g = (
-            term.operator.adjoint(y) for term, y in zip(self.kinks.terms[count:], ys[count:], strict=True)
-        )
-        return Iterate(self.x, tuple(ys[:count]), sum(in_g, np.zeros(self.x.size)))
-
-    def _snapped(self, iterate: Iterate) -> Point:
-        g = self.problem.g
+    def _snapped(self) -> tuple[Array, Multipliers]:
+        """The nearby point of dom g, with exact zeros, and the multipliers of the coupled terms."""
+        count, ys, g = len(self.problem.coupled), self.kinks.by_term(self.y), self.problem.g
+        in_g = (t.operator.adjoint(y) for t, y in zip(self.kinks.terms[count:], ys[count:], strict=True))
         step = 1 / valid_metric(self.metric, g)
-        return self.problem.at(g.prox(iterate.x + step * iterate.subgradient, step))
+        return g.prox(self.x + step * sum(in_g, np.zeros(self.x.size)), step), tuple(ys[:count])
 
-    def _advance(self) -> float:
+    def _advance(self) -> None:
         kinks, gaps, rooms, sign = self.kinks, self.gaps, self.rooms, self.sign
         dual = sum(kinks.pulls(self.y), self.problem.at(self.x).gradient)
         primal = kinks.images(self.x) - kinks.kink - self._total(sign * gaps)
@@ -202,7 +226,6 @@ class CentralPath:
         length = min(1.0, 0.995 * self._longest(step, 2.0))
         self.x, self.y = self.x + length * step.x, self.y + length * step.y
         self.gaps, self.rooms = gaps + length * step.gaps, rooms - length * sign * step.y[self.owner]
-        return length
 
     def _longest(self, step: _Step, most: float = 1.0) -> float:
         falls = np.maximum(-step.gaps / self.gaps, self.sign * step.y[self.owner] / self.rooms)

@@ -2,25 +2,57 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, norm
-from irpnm_backends.form.canonical import Point
+from irpnm_atoms.arrays import EPS, Array, PerEntry, norm, per_entry
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.symmetric import Diagonal, Symmetric
+from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.line import rounding_slack
-from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.form.monitor import Certificate, Monitor, Multipliers
+from irpnm_backends.form.scales import Units, units
 from irpnm_backends.linalg.curvature import Curvature
+
+_PRICE_MARGIN = 2.0  # an exact penalty must exceed the multipliers, and y may keep half of the violation
+_UNTESTED = Certificate(math.inf, math.inf)
+
+
+class _HalfForm(Smooth):
+    """½uᵀDu for D ⪰ 0."""
+
+    convex = quadratic = True
+    lower_bound = 0.0
+
+    def __init__(self, D: Symmetric) -> None:
+        self.D, self.size = D, D.size
+
+    @property
+    def diagonal_hessian(self) -> bool:
+        return isinstance(self.D, Diagonal)
+
+    def value(self, u: Array) -> float:
+        return float(u @ self.D.apply(u)) / 2
+
+    def gradient(self, u: Array) -> Array:
+        return self.D.apply(u)
+
+    def hessian(self, u: Array) -> Symmetric:
+        return self.D
 
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
-    """Θ(y) = ⟨∇f(x), y − x⟩ + ½⟨y − x, G(y − x)⟩ + g(y), to be solved to `target`.
+    """Θ(y) = ⟨∇f(x), y − x⟩ + ½⟨y − x, G(y − x)⟩ + g(y) + Σ hᵢ(Wᵢy − cᵢ), to be solved to `target`.
 
-    Residuals are measured in the diagonal `metric` M, which is 1 where the paper's norms are wanted.
+    Without coupled terms, residuals are measured in the diagonal `metric` M, which is 1 where the paper's
+    norms are wanted. With them, the target bounds the excess of Θ's own KKT errors, which a `Judge` measures.
     """
 
     point: Point
@@ -29,6 +61,45 @@ class Subproblem:
     target: float
     strict: bool = False  # whether the target bounds dist(0, ∂Θ), as for ϱ = 0, and not r_k
     final: float = 0.0  # a residual of about this size would end the whole solve
+    multipliers: Multipliers = ()  # those of x, from the step before
+    scales: Units | None = None  # at x
+    certificate: Certificate = _UNTESTED  # of x; if x meets the constraints, y must too
+    guess: Candidate | None = None  # where another solver left this subproblem
+
+    @property
+    def exact(self) -> bool:
+        """Whether Θ is F itself. A coupled convex quadratic gets no regularisation, so it takes one step."""
+        problem = self.point.problem
+        return bool(problem.coupled) and problem.convex_quadratic
+
+    @cached_property
+    def model(self) -> Canonical:
+        """Θ + f(x) as a model of its own, whose smooth terms are convex quadratics."""
+        point, G = self.point, self.curvature
+        if self.exact:
+            return point.problem
+        forms = [*G.parts, (Selection(point.x.size), Diagonal(per_entry(G.shift, point.x.size)))]
+        return replace(
+            point.problem,
+            smooth=tuple(Term(_HalfForm(D), A, A.apply(point.x)) for A, D in forms),
+            linear=point.gradient,
+            constant=point.f - float(point.gradient @ point.x),
+            convex=True,
+            stated=(),
+        )
+
+    def price(self, multipliers: Multipliers) -> float:
+        """What F may have to rise by to meet the constraints: an exact penalty on their violation at x."""
+        total, point = 0.0, self.point
+        for number, (term, y) in enumerate(zip(point.problem.coupled, multipliers, strict=True)):
+            if not term.function.full_domain:
+                z, root = point.coupled_arguments[number], np.sqrt(self.units.penalties[number])
+                total += _PRICE_MARGIN * norm(y / root) * norm(root * (z - term.function.project(z)))
+        return total
+
+    @cached_property
+    def units(self) -> Units:
+        return self.scales or units(self.point)
 
     def residual(self, y: Array, model_gradient: Array) -> float:
         """The paper's r_k(y), given ∇f(x) + G(y − x)."""
@@ -54,7 +125,7 @@ class Subproblem:
         point, d = self.point, y.x - self.point.x
         pairs = zip(self.curvature.parts, images, strict=True)
         square = d @ (self.curvature.shift * d) + sum(image @ D.apply(image) for (_, D), image in pairs)
-        return float(point.gradient @ d + square / 2) + y.g - point.g
+        return float(point.gradient @ d + square / 2) + (y.g - point.g) + (y.h - point.h)
 
     def descends(self, y: Array, model_gradient: Array) -> bool:
         """Whether Θ(y) ≤ Θ(x), up to rounding."""
@@ -65,7 +136,11 @@ class Subproblem:
     @cached_property
     def slack(self) -> float:
         """The size of the rounding errors in values of F and Θ."""
-        return rounding_slack(self.point)
+        point, slack = self.point, rounding_slack(self.point)
+        if point.h:  # each entry of Wx is rounded, and h has slopes of the size of the multipliers
+            pairs = zip(self.multipliers, self.units.penalties, strict=True)
+            slack += EPS * self.units.magnitude * sum(norm(y / np.sqrt(sigma)) for y, sigma in pairs)
+        return slack
 
 
 class Candidate(NamedTuple):
@@ -76,6 +151,7 @@ class Candidate(NamedTuple):
     subgradient: Array | None = None  # an element of ∂g(y)
     residual: float | None = None  # a bound on `Subproblem.measure`
     point: Point | None = None  # the model at y
+    multipliers: Multipliers = ()
 
 
 class Step(NamedTuple):
@@ -88,6 +164,14 @@ class Step(NamedTuple):
     predicted: float
     achieved: float
     shifted: bool
+    multipliers: Multipliers = ()
+
+    def onward(self) -> Subproblem:
+        """The task of an extra step: from the point reached, a feasible and lower one that ends the solve."""
+        demands = self.model.certificate._replace(feasible=True)
+        return replace(
+            self.model, point=self.reached, multipliers=self.multipliers, target=1.0, certificate=demands
+        )
 
 
 class InnerSolver(Protocol):
@@ -97,3 +181,11 @@ class InnerSolver(Protocol):
 
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
         """A y with Θ(y) ≤ Θ(x) and a residual within the target, or else the best one found."""
+
+
+@runtime_checkable
+class Pursuer(Protocol):
+    """An inner solver whose iteration can also run on F itself, for an extra step."""
+
+    def pursue(self, step: Step, monitor: Monitor) -> Candidate | None:
+        """A feasible point and its multipliers, after bounded work from where the step ended."""

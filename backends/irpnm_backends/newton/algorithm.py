@@ -6,44 +6,52 @@ from typing import Any
 
 from irpnm_backends.form.canonical import Point
 from irpnm_backends.form.line import armijo, objective
-from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.form.monitor import Monitor, Multipliers
 from irpnm_backends.form.options import IRPNM
 from irpnm_backends.form.scales import units
 from irpnm_backends.inner.subproblem import Candidate, InnerSolver, Step, Subproblem
 from irpnm_backends.linalg.curvature import Convexifier, part_images
-from irpnm_backends.newton.schedule import Adaptive, Published
+from irpnm_backends.newton.schedule import schedule
 from irpnm_backends.verdict.stall import StallWatch
 from irpnm_backends.verdict.stopping import certify
 
 
-def minimise(point: Point, inner: InnerSolver, options: IRPNM, monitor: Monitor) -> None:
-    rules = Adaptive(options, point.problem, monitor) if options.adaptive else Published(options)
-    convexify, watch = Convexifier(options), StallWatch(patience=8)
+def minimise(
+    point: Point, multipliers: Multipliers, inner: InnerSolver, options: IRPNM, monitor: Monitor
+) -> None:
+    """`multipliers` belong to the coupled terms. The inner solver renews them, and the test reads them."""
+    rules, convexify = schedule(options, point.problem, inner, monitor), Convexifier(options)
+    watch = StallWatch(rules.patience)
     details: dict[str, Any] = {}
     while True:
         # Step 1: stop if the residual is small.
         scales = units(point)
-        certificate = certify(point, monitor.tol, scales)
-        if monitor.record(point, certificate, **details):
+        certificate = certify(point, monitor.tol, scales, multipliers)
+        if monitor.record(point, certificate, multipliers, **details):
             return
         watch.check(point, certificate)
 
         # Step 2: minimise the model with G = Aᵀ(∇²ψ + shift)A + μI, inexactly.
         metric, residual, mu, target = rules.setting(point, scales, certificate)
         G = convexify(point, mu * metric, rules.hessians(point))
-        model = Subproblem(point, G, metric, target, options.rho == 0, residual / certificate.excess)
+        final = residual / certificate.excess
+        model = Subproblem(
+            point, G, metric, target, options.rho == 0, final, multipliers, scales, certificate
+        )
         candidate = inner.solve(model, monitor)
-        y = candidate.point or point.problem.at(candidate.y)
-        achieved, predicted = _achieved(model, candidate), -model.change(y, part_images(point, y))
+        y, multipliers = candidate.point or point.problem.at(candidate.y), candidate.multipliers
+        price = model.price(multipliers)  # zero once the constraints hold
+        achieved, predicted = _achieved(model, candidate), price - model.change(y, part_images(point, y))
 
         # Step 3: the direction. A short one is no proof of convergence, so it does not stop the method.
         d = y.x - point.x
 
         # Step 4: search along it, and go on from the better of that point and y.
-        decrease = rules.sufficient_decrease(mu * float(d @ (metric * d)), predicted)
+        decrease = rules.sufficient_decrease(mu * float(d @ (metric * d)), predicted) - price
         length, trial = armijo(point, y, decrease, options.beta, model.slack)
         reached = y if objective(y) < trial.fun else trial
-        point, extra = rules.conclude(Step(model, y, length, reached, predicted, achieved, convexify.shifted))
+        step = Step(model, y, length, reached, predicted, achieved, convexify.shifted, multipliers)
+        point, multipliers, extra = rules.conclude(step)
 
         details = {"step": length, "mu": mu, "inner": inner.name, "acceleration": extra}
         details |= {"inner_residual": achieved, "inner_target": target, "model_decrease": predicted}

@@ -8,14 +8,17 @@ from typing import NamedTuple
 from irpnm_atoms.arrays import PerEntry
 from irpnm_atoms.symmetric import Symmetric
 from irpnm_backends.form.canonical import Canonical, Point
-from irpnm_backends.form.monitor import Certificate, Monitor
+from irpnm_backends.form.monitor import Certificate, Monitor, Multipliers
 from irpnm_backends.form.options import IRPNM
 from irpnm_backends.form.scales import Units, scaled_residual
-from irpnm_backends.inner.subproblem import Step
+from irpnm_backends.inner.subproblem import InnerSolver, Pursuer, Step
 from irpnm_backends.newton.acceleration import Accelerator
 from irpnm_backends.newton.dual_estimate import DualEstimate
+from irpnm_backends.verdict.stopping import tolerances
 
 _SMALLEST_MU = 1e-14
+_FAR = 1e30  # stands in for the infinite error of a start that has no scale
+_SLOW = 0.2  # a step that leaves this share of the error is worth an extra one
 _SMALLEST_A2, _FIRST_A2, _LARGEST_A2 = 1e-12, 1e-6, 1e12
 
 
@@ -28,8 +31,24 @@ class Setting(NamedTuple):
     target: float
 
 
+class Conclusion(NamedTuple):
+    """The next iterate, and the name of the extra step that led to it, if there was one."""
+
+    point: Point
+    multipliers: Multipliers
+    extra: str | None = None
+
+
+def schedule(options: IRPNM, problem: Canonical, inner: InnerSolver, monitor: Monitor) -> Published:
+    if problem.coupled:  # the paper has no rules for these
+        return Coupled(options, problem, inner, monitor)
+    return Adaptive(options, problem, monitor) if options.adaptive else Published(options)
+
+
 class Published:
     """μ = a₂·r^ϱ and the target η·min(r, r^(1+τ)), in the user's units."""
+
+    patience = 8  # steps without progress before the solve has stalled
 
     def __init__(self, options: IRPNM) -> None:
         self.options, self.a2 = options, options.a2 or 0.0
@@ -48,9 +67,8 @@ class Published:
         """What a full step must gain, given μ‖d‖² and the model's decrease."""
         return self.options.sigma * regularisation
 
-    def conclude(self, step: Step) -> tuple[Point, str | None]:
-        """The next iterate, and the name of the extra step that led to it, if there was one."""
-        return step.reached, None
+    def conclude(self, step: Step) -> Conclusion:
+        return Conclusion(step.reached, step.multipliers)
 
 
 class Adaptive(Published):
@@ -62,7 +80,7 @@ class Adaptive(Published):
 
     def __init__(self, options: IRPNM, problem: Canonical, monitor: Monitor) -> None:
         super().__init__(options)
-        self._exact_model = problem.quadratic and all(term.function.convex for term in problem.smooth)
+        self._exact_model = problem.convex_quadratic
         self.a2 = self.a2 or (_SMALLEST_A2 if self._exact_model else _FIRST_A2)
         self._dual, self._accelerate = (
             DualEstimate(problem),
@@ -71,9 +89,12 @@ class Adaptive(Published):
         self._reference = self._previous = self._expected = self._excess = 0.0
 
     def setting(self, point: Point, scales: Units, certificate: Certificate) -> Setting:
-        options, r = self.options, scaled_residual(point, scales.metric)
+        r = scaled_residual(point, scales.metric)
         self._reference = self._reference or max(scales.force, r)
-        relative = min(1.0, r / self._reference) if r else 0.0
+        return self._setting(scales, certificate, r, min(1.0, r / self._reference) if r else 0.0)
+
+    def _setting(self, scales: Units, certificate: Certificate, r: float, relative: float) -> Setting:
+        options = self.options
         forcing = options.eta * relative**self.tau
         if self._exact_model and options.rho:
             forcing *= 1e-3
@@ -90,7 +111,7 @@ class Adaptive(Published):
         # With so small a μ, the paper's test alone would accept a step that gains next to nothing.
         return self.options.sigma * max(regularisation, predicted)
 
-    def conclude(self, step: Step) -> tuple[Point, str | None]:
+    def conclude(self, step: Step) -> Conclusion:
         start = step.model.point
         self._expected = step.achieved
         self._dual.learn(start, step.y, step.length)
@@ -101,4 +122,40 @@ class Adaptive(Published):
             and start.fun - step.reached.fun > 0.75 * step.predicted - step.model.slack
         ):
             self.a2 = max(self.a2 / 10, _SMALLEST_A2)
-        return self._accelerate(step, self._excess, self._previous)
+        return self._extra_step(step)
+
+    def _extra_step(self, step: Step) -> Conclusion:
+        point, extra = self._accelerate(step, self._excess, self._previous)
+        return Conclusion(point, (), extra)
+
+
+class Coupled(Adaptive):
+    """Without a prox of the whole nonsmooth part, r is the KKT error of x and its multipliers, gap included,
+    over its tolerance. A convex quadratic model is its own subproblem, and is solved to the end."""
+
+    def __init__(self, options: IRPNM, problem: Canonical, inner: InnerSolver, monitor: Monitor) -> None:
+        super().__init__(options, problem, monitor)
+        self._inner, self._monitor = inner, monitor
+        self._unit = monitor.tol or tolerances(problem).stationarity
+        self._contraction = 0.0
+        if self._exact_model:
+            self.patience = 1  # a further step would repeat the last
+
+    def setting(self, point: Point, scales: Units, certificate: Certificate) -> Setting:
+        r = min(certificate.excess, _FAR / self._unit)
+        if self._exact_model:
+            return Setting(scales.metric, r, 0.0, 1.0)
+        self._reference = self._reference or (r if self._monitor.tol else 1 / self._unit)
+        self._contraction = r / self._previous if self._previous else 0.0
+        return self._setting(scales, certificate._replace(excess=r), r, min(1.0, r / self._reference))
+
+    def _extra_step(self, step: Step) -> Conclusion:
+        """It is kept only if it keeps half of the decrease that the line search found."""
+        start, found = step.model.point, None
+        if step.shifted and self._contraction > _SLOW and isinstance(self._inner, Pursuer):
+            found = self._inner.pursue(step, self._monitor)
+        if found and found.point:
+            ceiling = max((start.fun + step.reached.fun) / 2, step.reached.fun)
+            if found.point.fun <= ceiling + step.model.slack + step.onward().price(found.multipliers):
+                return Conclusion(found.point, found.multipliers, "pursuit")
+        return Conclusion(step.reached, step.multipliers)

@@ -1,52 +1,183 @@
-"""The stopping test, and the units that make it independent of the scale of the data."""
+"""The one stopping test: the KKT conditions, each measured in the model's own units."""
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from irpnm_atoms.arrays import norm
+from irpnm_atoms.arrays import EPS, Array, norm
+from irpnm_atoms.maps.explicit import Selection
 from irpnm_backends.form.canonical import Canonical, Point
-from irpnm_backends.form.monitor import Certificate
-from irpnm_backends.form.scales import _ROUNDING, Units, _scales, scaled_residual, units, valid_metric
+from irpnm_backends.form.monitor import Certificate, Multipliers
+from irpnm_backends.form.scales import Units, units, valid_metric
 
-RELATIVE_TOLERANCE = 1e-9
-_ITERATIVE_TOLERANCE = (
-    1e-7  # for large matrix-free models, where each further digit costs as much as the last
-)
-_LARGE = 4096
 STALLED_ALLOWANCE = 1e3  # how much of the default tolerance is waived once rounding stops all progress
+_NEARLY = 1e3  # the excess from which the costlier checks are made too
+_LARGE = 4096  # unknowns from which, without factorisations, each further digit costs as much as the last
+_ROUNDING = 16 * EPS
+_COUPLED_ROUNDING = 64 * EPS  # a multiplier carries the rounding errors of Wx and of a prox as well
+_RUNAWAY = 1e5  # multipliers this far above the data, as those of an infeasible model are, buy no tolerance
+_UNEVEN = 4  # the ratio of curvatures from which a step that a group shares hides its small columns
 
 
-def certify(point: Point, tol: float | None, scales: Units | None = None) -> Certificate:
-    """The test for a model without coupled terms: absolute if `tol` is given, and relative otherwise."""
-    if tol is not None:
-        return Certificate(point.residual, point.residual / tol)
-    metric, force, noise = scales or units(point)
-    wanted = relative_tolerance(point.problem) * force
-    excess = _ratio(scaled_residual(point, metric), wanted + noise)
-    if excess <= STALLED_ALLOWANCE and not point.problem.g.separable:
-        excess = max(excess, _excess_of_small_columns(point, wanted))
-    return Certificate(point.residual, excess)
+class Tolerances(NamedTuple):
+    stationarity: float
+    feasibility: float
+    gap: float
 
 
-def relative_tolerance(problem: Canonical) -> float:
-    iterative = problem.size >= _LARGE and not all(term.operator.explicit for term in problem.smooth)
-    return _ITERATIVE_TOLERANCE if iterative else RELATIVE_TOLERANCE
+_FACTORISED = Tolerances(1e-9, 1e-9, 1e-9)
+_ITERATIVE = Tolerances(1e-7, 1e-7, 5e-7)
+
+
+def iterative(problem: Canonical) -> bool:
+    """Whether the model is large and its Newton systems are not cheap to factorise."""
+    if problem.size < _LARGE:
+        return False
+    if not problem.coupled:
+        return not all(term.operator.explicit for term in problem.smooth)
+    return problem.matrix_free or not all(term.function.separable for term in problem.coupled)
+
+
+def tolerances(problem: Canonical) -> Tolerances:
+    if not iterative(problem):
+        return _FACTORISED
+    if not problem.coupled:
+        return _ITERATIVE
+    # Where each unknown has a curvature of its own, the objective's error is the square of this residual.
+    direct = [t for t in problem.smooth if isinstance(t.operator, Selection) and t.operator.diagonal]
+    denoising = len(direct) == len(problem.smooth) and any(
+        t.function.quadratic and t.function.coercive for t in direct
+    )
+    return _ITERATIVE._replace(stationarity=1e-4 if denoising and problem.convex else 1e-5)
+
+
+class Errors(NamedTuple):
+    """The violations of the KKT conditions, each over its tolerance.
+
+    `dual` is that of stationarity, `outside` that of the constraints, and `primal` the worst of `outside`,
+    the gap and the distance between Wx − c and the point to which its multiplier belongs.
+    """
+
+    dual: float
+    primal: float = 0.0
+    outside: float = 0.0
+
+    @property
+    def excess(self) -> float:
+        return math.inf if math.isnan(self.dual + self.primal) else max(self.dual, self.primal)
+
+
+def certify(
+    point: Point, tol: float | None, scales: Units | None = None, multipliers: Multipliers = ()
+) -> Certificate:
+    """The test is absolute if `tol` is given, and relative otherwise."""
+    if not point.problem.coupled:
+        if tol is not None:
+            return Certificate(point.residual, point.residual / tol)
+        return Certificate(point.residual, errors(point, (), scales or units(point), point.gradient).excess)
+    gradient = lagrangian_gradient(point.problem, point.gradient, multipliers)
+    found = errors(point, multipliers, scales or units(point), gradient)
+    return certificate(found, kkt_residual(point, multipliers, gradient), tol)
+
+
+def certificate(found: Errors, residual: float, tol: float | None) -> Certificate:
+    excess = found.excess if tol is None else residual / tol
+    return Certificate(residual, math.inf if math.isnan(excess) else excess, found.outside <= 1)
+
+
+def lagrangian_gradient(problem: Canonical, gradient: Array, multipliers: Multipliers) -> Array:
+    pulls = (term.operator.adjoint(y) for term, y in zip(problem.coupled, multipliers, strict=True))
+    return sum(pulls, gradient)
+
+
+def kkt_residual(point: Point, multipliers: Multipliers, gradient: Array) -> float:
+    """In the user's units, given the gradient of the Lagrangian."""
+    problem = point.problem
+    rows = zip(problem.coupled, point.coupled_arguments, multipliers, strict=True)
+    misses = (norm(z - term.function.prox(z + y, 1.0)) for term, z, y in rows)
+    return math.hypot(norm(point.x - problem.g.prox(point.x - gradient, 1.0)), *misses)
+
+
+def errors(point: Point, multipliers: Multipliers, scales: Units, gradient: Array) -> Errors:
+    """`gradient` is that of the Lagrangian: the model's own, or a subproblem's."""
+    allowed, force = tolerances(point.problem), scales.force
+    if not multipliers:
+        noise = _ROUNDING * math.hypot(scales.magnitude, force)
+        return Errors(_stationarity(point, gradient, scales, allowed.stationarity * force, noise))
+    apart, outside, gap, pull = _complementarity(point, multipliers, scales)
+    pull = min(pull, _RUNAWAY * (scales.magnitude + force))
+    noise = _COUPLED_ROUNDING * (scales.magnitude + pull + force)
+    room = allowed.feasibility * min(force, scales.magnitude) + 16 * _COUPLED_ROUNDING * scales.magnitude
+    outside = _ratio(outside, room)
+    if outside <= _NEARLY:
+        outside = max(outside, _plain_violation(point) / (10 * allowed.feasibility))
+    primal = max(
+        outside,
+        _ratio(apart, allowed.stationarity * force + noise),
+        _ratio(gap, allowed.gap * _objective_size(point, scales) + noise * (pull + force)),
+    )
+    return Errors(
+        _stationarity(point, gradient, scales, allowed.stationarity * force, noise), primal, outside
+    )
+
+
+def _stationarity(point: Point, gradient: Array, scales: Units, wanted: float, noise: float) -> float:
+    """‖x − prox(x − M⁻¹·gradient)‖ in the norm of M, over what is allowed."""
+    g, x, step = point.problem.g, point.x, 1 / scales.metric
+    excess = _ratio(norm(np.sqrt(scales.metric) * (x - g.prox(x - step * gradient, step))), wanted + noise)
+    if excess > _NEARLY or g.separable or np.max(scales.metric / scales.diagonal) < _UNEVEN:
+        return excess
+    # Test again, with the step that suits the small columns of each group.
+    step, root = valid_metric(1 / scales.diagonal, g), np.sqrt(scales.diagonal)
+    slopes = (x - g.prox(x - step * gradient, step)) / step
+    own_noise = _ROUNDING * (norm(root * x) + norm(x / step / root) + norm(point.gradient / root))
+    return max(excess, _ratio(norm(slopes / root), wanted + max(noise, own_noise)))
+
+
+def _complementarity(
+    point: Point, multipliers: Multipliers, scales: Units
+) -> tuple[float, float, float, float]:
+    """How far Wx − c is from its multipliers' points and from dom h, the gap, and the multipliers' size."""
+    apart = outside = gap = pull = 0.0
+    for term, z, y, sigma in zip(
+        point.problem.coupled, point.coupled_arguments, multipliers, scales.penalties, strict=True
+    ):
+        h, shift = term.function, y / sigma
+        near = h.prox(z + shift, 1 / sigma)
+        miss = z - near
+        apart += (square := float(miss @ (sigma * miss)))
+        pull += float(y @ shift)
+        inside = h.project(z)
+        if not h.full_domain:
+            outside += norm(np.sqrt(sigma) * (z - inside)) ** 2
+        if h.indicator:
+            gap += float(np.abs(y) @ np.abs(miss))
+        else:  # how far h lies above its tangent at the nearby point
+            gap += abs(h.value(inside) - h.value(near) - float(y @ miss) - square)
+    return apart**0.5, outside**0.5, gap, pull**0.5
+
+
+def _plain_violation(point: Point) -> float:
+    """The worst constraint's violation relative to its own terms: a net under the estimated scales."""
+    pairs = zip(point.problem.coupled, point.coupled_arguments, strict=True)
+    sets = [(term, z) for term, z in pairs if not term.function.full_domain]
+    if not sets:
+        return 0.0
+    worst, squares = 0.0, point.x**2 + 1e-4 * float(np.max(point.x**2))
+    for term, z in sets:
+        inside = term.function.project(z)
+        size = float(term.operator.gram_diagonal(1.0) @ squares) ** 0.5 + norm(inside + term.offset)
+        worst = max(worst, _ratio(norm(z - inside), size))
+    return worst
+
+
+def _objective_size(point: Point, scales: Units) -> float:
+    """Where the parts of the objective cancel, the test follows their sum for two more digits."""
+    return max(min(abs(point.fun), scales.energy), 1e-2 * scales.energy)
 
 
 def _ratio(measure: float, allowed: float) -> float:
-    return 0.0 if measure == 0 else measure / allowed if allowed else np.inf
-
-
-def _excess_of_small_columns(point: Point, wanted: float) -> float:
-    """A step shared by a group hides its small columns, so test again with the step that suits them."""
-    (metric, _, _), diagonal = _scales(point)
-    diagonal = np.where(diagonal > 0, diagonal, metric)
-    if np.max(metric / diagonal) < 100:
-        return 0.0
-    g = point.problem.g
-    step = valid_metric(1 / diagonal, g)
-    stationarity = (point.x - g.prox(point.x - step * point.gradient, step)) / step
-    root = np.sqrt(diagonal)
-    noise = _ROUNDING * (norm(root * point.x) + norm(point.x / step / root) + norm(point.gradient / root))
-    return _ratio(norm(stationarity / root), wanted + noise)
+    return 0.0 if measure == 0 else measure / allowed if allowed else math.inf

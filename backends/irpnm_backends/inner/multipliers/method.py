@@ -4,23 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from irpnm_atoms.arrays import EPS, Array, PerEntry
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.merge import is_zero
-from irpnm_backends.form.canonical import Point, Term
-from irpnm_backends.form.monitor import Multipliers, Stop
+from irpnm_backends.form.canonical import Canonical, Point, Term
+from irpnm_backends.form.monitor import Monitor, Multipliers
 from irpnm_backends.form.options import IRPNM
 from irpnm_backends.form.scales import valid_metric
+from irpnm_backends.inner.judge import Judge
 from irpnm_backends.inner.multipliers.augmented import Envelope, Lagrangian, scaled_norm
+from irpnm_backends.inner.subproblem import Candidate, Step, Subproblem
 from irpnm_backends.linalg.curvature import Convexifier
-from irpnm_backends.verdict.kkt import Judge, lagrangian_gradient
+from irpnm_backends.verdict.stopping import lagrangian_gradient
 
 _LARGEST_FACTOR = 1e12
-_PATIENCE = 25
+_PATIENCE, _MOST_ROUNDS = 25, 300
+_WORTH_CONTINUING = 1e7  # the excess below which another solver's point beats a fresh start
+_FINISHING_FACTOR = 1e4  # near a solution the active set is known, so stiff penalties do no harm
+_PURSUIT_ROUNDS = 3
 
 
 class Iterate(NamedTuple):
@@ -45,48 +50,71 @@ class Solved(NamedTuple):
 
 def from_start(point: Point, multipliers: Multipliers, metric: Array) -> Iterate:
     g, step = point.problem.g, valid_metric(1 / metric, point.problem.g)
-    shifted = point.x - step * lagrangian_gradient(point, multipliers)
+    shifted = point.x - step * lagrangian_gradient(point.problem, point.gradient, multipliers)
     return Iterate(point.x, multipliers, (shifted - g.prox(shifted, step)) / step)
 
 
 class MethodOfMultipliers:
-    """g gets a multiplier too, so that each subproblem is smooth. Its prox gives the recorded point.
+    """Keeps the size of its penalties from one subproblem to the next."""
+
+    name = "semismooth Newton"
+
+    def __init__(self, options: IRPNM) -> None:
+        self.options, self._factor = options, 1.0
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        judge, guess = Judge(subproblem, monitor), subproblem.guess
+        x, multipliers, factor = subproblem.point.x, subproblem.multipliers, self._factor
+        if guess is not None and guess.point and (guess.residual or 0.0) < _WORTH_CONTINUING:
+            x, multipliers, factor = guess.y, guess.multipliers, _FINISHING_FACTOR
+            judge.rescale(guess.point)
+        rounds = _Rounds(subproblem.model, judge, self.options, factor)
+        rounds.run(x, multipliers, math.inf)
+        self._factor = min(rounds.factor, _FINISHING_FACTOR)
+        return judge.candidate
+
+    def pursue(self, step: Step, monitor: Monitor) -> Candidate | None:
+        """A few rounds with the true Hessian of f, where the constraints make up for its negative part."""
+        reached = step.reached
+        onward = step.onward()
+        judge = Judge(onward, monitor, on_objective=True)
+        rounds = _Rounds(reached.problem, judge, self.options, _FINISHING_FACTOR)
+        rounds.run(reached.x, step.multipliers, _PURSUIT_ROUNDS)
+        return judge.candidate if judge.usable else None
+
+
+class _Rounds:
+    """g gets a multiplier too, so that each round is smooth. Its prox gives the point that is judged.
 
     The penalties are `factor` times their natural size. The factor grows while Newton's method copes.
     """
 
-    def __init__(self, point: Point, judge: Judge, options: IRPNM, factor: float) -> None:
-        self.problem, self.judge, self.monitor = point.problem, judge, judge.monitor
+    def __init__(self, problem: Canonical, judge: Judge, options: IRPNM, factor: float) -> None:
+        self.problem, self.judge, self.monitor = problem, judge, judge.monitor
         self.convexify, self.most_steps = Convexifier(options), options.max_inner or 30
         self.scales, self.least_energy = judge.scales, judge.scales.energy
-        self.with_g = not is_zero(self.problem.g)
-        self.terms = (
-            list(self.problem.coupled) + [Term(self.problem.g, Selection(self.problem.size))] * self.with_g
-        )
-        self.factor, self.least_factor = factor, min(factor, 10.0 if self.problem.convex else 1e3)
+        self.with_g = not is_zero(problem.g)
+        self.terms = list(problem.coupled) + [Term(problem.g, Selection(problem.size))] * self.with_g
+        self.factor, self.least_factor = factor, min(factor, 10.0 if problem.convex else 1e3)
         self.proximal = 1e-2 / factor
 
-    def run(self, iterate: Iterate) -> None:
-        best, least_miss, idle, largest = math.inf, math.inf, 0, 0.0
-        while True:
-            solved = self._minimise(iterate)
+    def run(self, x: Array, multipliers: Multipliers, most_rounds: float) -> None:
+        iterate = from_start(self.problem.at(x), multipliers, self.scales.diagonal)
+        best, least_miss, idle, largest, count = math.inf, math.inf, 0, 0.0, 0
+        while count < min(most_rounds, _MOST_ROUNDS) and idle < (_PATIENCE if best > 1e2 else 5):
+            solved, count = self._minimise(iterate), count + 1
             x, found = solved.at.point.x, tuple(envelope.multiplier for envelope in solved.at.envelopes)
             if not np.isfinite(x).all():
-                raise Stop("stalled", "The iterates overflowed.")
+                return
             subgradient = found[-1] if self.with_g else iterate.subgradient
             iterate = Iterate(x, found[: len(self.problem.coupled)], subgradient)
             largest = max(largest, float(np.abs(x).max()))
-            point = self._recorded(solved.at, iterate, vanishing=np.abs(x).max() < 1e-6 * largest)
-            details: dict[str, Any] = {"inner": "semismooth Newton", "inner_steps": solved.steps}
-            if self.judge.record(
-                point, iterate.multipliers, mu=self.proximal, penalty=self.factor, **details
-            ):
+            y = self._in_domain(solved.at, iterate, vanishing=np.abs(x).max() < 1e-6 * largest)
+            if self.judge.passes(y, iterate.multipliers):
                 return
             progress = self.judge.excess < 0.9 * best or solved.rounding < solved.miss < 0.5 * least_miss
             idle = 0 if progress or solved.fell else idle + 1
             best, least_miss = min(best, self.judge.excess), min(least_miss, solved.miss)
-            if idle >= (_PATIENCE if best > 1e2 else 5):
-                raise Stop("stalled")
             self._adapt(solved)
 
     def _adapt(self, solved: Solved) -> None:
@@ -105,17 +133,12 @@ class MethodOfMultipliers:
             growth = 10 if solved.steps <= 4 else 4 if solved.steps <= 10 else 2
             self.factor = min(self.factor * growth, _LARGEST_FACTOR)
 
-    def _recorded(self, solved: Lagrangian, iterate: Iterate, vanishing: bool) -> Point:
+    def _in_domain(self, solved: Lagrangian, iterate: Iterate, vanishing: bool) -> Array:
         """The nearby point of dom g, with exact zeros. No relative test holds on the way to x = 0."""
         problem, x = self.problem, solved.point.x
-        if vanishing and self.judge.passes(
-            origin := problem.at(problem.g.project(0 * x)), iterate.multipliers
-        ):
+        if vanishing and self.judge.would_pass(origin := problem.g.project(0 * x), iterate.multipliers):
             return origin
-        candidates = [solved.envelopes[-1].slack, problem.g.project(x)] if self.with_g else [x]
-        points = (problem.at(candidate) for candidate in candidates)
-        previous = self.monitor.best.point if self.monitor.best else solved.point
-        return next((point for point in points if math.isfinite(point.f)), previous)
+        return solved.envelopes[-1].slack if self.with_g else x
 
     def _minimise(self, iterate: Iterate) -> Solved:
         scales = self.scales

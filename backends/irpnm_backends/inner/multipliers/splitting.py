@@ -12,10 +12,12 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.merge import is_zero
 from irpnm_atoms.symmetric import Diagonal
 from irpnm_backends.form.canonical import Point, Term
-from irpnm_backends.inner.multipliers.method import Iterate
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.inner.judge import Judge
+from irpnm_backends.inner.multipliers.method import Iterate, from_start
+from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.linalg.krylov import truncated_cg
 from irpnm_backends.linalg.majorants import largest_eigenvalue, loosely_bounded, shared_bounds
-from irpnm_backends.verdict.kkt import Judge
 
 _RELAXATION = 1.8
 _CG_STEPS = 3
@@ -24,6 +26,20 @@ _PATIENCE = 50  # rounds; they cost less than one subproblem of the Newton metho
 
 
 class Splitting:
+    name = "splitting"
+
+    def __init__(self, most_rounds: float) -> None:
+        self.most_rounds = most_rounds
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        judge, point = Judge(subproblem, monitor), subproblem.model.at(subproblem.point.x)
+        _Run(point, judge).run(
+            from_start(point, subproblem.multipliers, judge.scales.diagonal), self.most_rounds
+        )
+        return judge.candidate
+
+
+class _Run:
     """Each step minimises a majorant of the augmented Lagrangian in x, then takes each term's prox."""
 
     def __init__(self, point: Point, judge: Judge) -> None:
@@ -52,8 +68,7 @@ class Splitting:
             iterate = Iterate(
                 x, tuple(ys[: len(self.problem.coupled)]), ys[-1] if self.with_g else iterate.subgradient
             )
-            point = self.problem.at(slacks[-1] if self.with_g else x)
-            if self.judge.record(point, iterate.multipliers, inner="splitting", inner_steps=_ROUND):
+            if self.judge.passes(slacks[-1] if self.with_g else x, iterate.multipliers):
                 return True, iterate
             excesses.append(self.judge.excess)
             half = len(excesses) // 2

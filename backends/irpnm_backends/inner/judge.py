@@ -1,0 +1,87 @@
+"""The inexactness test of a subproblem with coupled terms, for which no prox gives a residual."""
+
+from __future__ import annotations
+
+import math
+
+from irpnm_atoms.arrays import Array
+from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.line import objective
+from irpnm_backends.form.monitor import Certificate, Monitor, Multipliers
+from irpnm_backends.form.scales import units
+from irpnm_backends.inner.subproblem import Candidate, Subproblem
+from irpnm_backends.linalg.curvature import part_images
+from irpnm_backends.verdict.stopping import Errors, certificate, errors, kkt_residual, lagrangian_gradient
+
+_NEARLY = 1e3  # this close to the target, a point is measured in its own scales
+
+
+class Judge:
+    """Applies the stopping test's measure to Θ, for the points of one attempt at a subproblem.
+
+    `scales`, `errors` and `excess` are those of a recent point. `candidate` is the point that passed, or else
+    the best one. With `on_objective`, it is F that is measured, not Θ.
+    """
+
+    def __init__(self, subproblem: Subproblem, monitor: Monitor, on_objective: bool = False) -> None:
+        self.subproblem, self.monitor, self.problem = subproblem, monitor, subproblem.point.problem
+        self._true = on_objective or subproblem.exact
+        self.scales, self.errors, self.excess = subproblem.units, Errors(math.inf, math.inf), math.inf
+        start = subproblem.point
+        self.candidate = Candidate(
+            start.x, residual=math.inf, point=start, multipliers=subproblem.multipliers
+        )
+        self._rank = (False, -math.inf)
+
+    @property
+    def usable(self) -> bool:
+        """Whether the candidate descends and keeps feasibility, even if it misses the target."""
+        return self._rank[0]
+
+    def rescale(self, point: Point) -> None:
+        """Take the scales of this point of the true model, unless it lies outside the domain of ψ."""
+        if math.isfinite(objective(point)):
+            self.scales = units(point)
+
+    def passes(self, y: Array, multipliers: Multipliers, fresh: bool = True) -> bool:
+        """Whether y in dom g reaches the target, lowers Θ, and is feasible if x was.
+
+        Without `fresh`, the scales are recomputed only near the end.
+        """
+        subproblem, point = self.subproblem, self.problem.at(y)
+        images = [] if self._true else part_images(subproblem.point, point)
+        gradient = lagrangian_gradient(self.problem, self._gradient(point, images), multipliers)
+        if fresh or self._measure(point, multipliers, gradient).excess < _NEARLY * subproblem.target:
+            self.rescale(point)
+        found = self._measure(point, multipliers, gradient)
+        change = point.fun - subproblem.point.fun if self._true else subproblem.change(point, images)
+        descends = change <= subproblem.slack + subproblem.price(multipliers)
+        usable = descends and (found.feasible or not subproblem.certificate.feasible)
+        # Where rounding hides the descent, a point that ends the solve is still worth having.
+        rank = (usable or found.passed, -found.excess)
+        if rank > self._rank:
+            self._rank = rank
+            self.candidate = Candidate(y, residual=found.excess, point=point, multipliers=multipliers)
+        # Θ's errors say nothing about F, which is then no nearer to its own test than at x.
+        known = (
+            found if self._true else found._replace(excess=max(found.excess, subproblem.certificate.excess))
+        )
+        self.monitor.offer(point, known, multipliers)
+        return usable and found.excess <= subproblem.target
+
+    def would_pass(self, y: Array, multipliers: Multipliers) -> bool:
+        """As `passes`, but a point that fails leaves no trace."""
+        return Judge(self.subproblem, Monitor(self.monitor.tol), self._true).passes(y, multipliers)
+
+    def _gradient(self, point: Point, images: list[Array]) -> Array:
+        if self._true:
+            return point.gradient
+        start, G = self.subproblem.point, self.subproblem.curvature
+        pulls = (A.adjoint(D.apply(image)) for (A, D), image in zip(G.parts, images, strict=True))
+        return sum(pulls, start.gradient + G.shift * (point.x - start.x))
+
+    def _measure(self, point: Point, multipliers: Multipliers, gradient: Array) -> Certificate:
+        self.errors = errors(point, multipliers, self.scales, gradient)
+        found = certificate(self.errors, kkt_residual(point, multipliers, gradient), self.monitor.tol)
+        self.excess = found.excess
+        return found

@@ -1,0 +1,32 @@
+"""Inner solvers in a row, each taking over where the one before fell short."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.inner.subproblem import Candidate, InnerSolver, Pursuer, Step, Subproblem
+
+
+class Relay:
+    """The solver that meets a target keeps the work for the steps that follow."""
+
+    def __init__(self, *solvers: InnerSolver) -> None:
+        self.solvers, self.name = list(solvers), solvers[0].name
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        best: Candidate | None = None
+        for number, solver in enumerate(self.solvers):
+            found = solver.solve(replace(subproblem, guess=best) if best else subproblem, monitor)
+            assert found.residual is not None
+            if best is None or best.residual is None or found.residual <= best.residual:
+                best, self.name = found, solver.name
+            if found.residual <= subproblem.target:
+                del self.solvers[:number]
+                break
+        assert best is not None
+        return best
+
+    def pursue(self, step: Step, monitor: Monitor) -> Candidate | None:
+        pursuer = next((solver for solver in self.solvers if isinstance(solver, Pursuer)), None)
+        return pursuer and pursuer.pursue(step, monitor)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from irpnm_atoms.arrays import Array, Shape
+from irpnm_atoms.console import printable
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
@@ -122,7 +123,7 @@ class LinearMap:
         return opaque(self, dtype)
 
     def __repr__(self) -> str:
-        return f"<linear map {self.name}: {self.input_shape} → {self.output_shape}>"
+        return printable(f"<linear map {self.name}: {self.input_shape} → {self.output_shape}>")
 
 
 class ParametricMap:

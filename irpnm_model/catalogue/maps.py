@@ -12,12 +12,13 @@ import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Shape
 from irpnm_atoms.errors import ModelError, require, require_positive
+from irpnm_atoms.maps.axes import read_axes
 from irpnm_atoms.maps.explicit import Matrix
 from irpnm_model.language.data import as_array
 from irpnm_model.language.leaves import as_shape
 from irpnm_model.language.linear_map import LinearMap
 
-__all__ = ["convolution", "dct", "gaussian_blur", "graph_difference", "wavelet"]
+__all__ = ["convolution", "dct", "finite_difference", "gaussian_blur", "graph_difference", "wavelet"]
 
 
 def dct(shape: int | Shape, rows: Any = None) -> LinearMap:
@@ -68,9 +69,20 @@ def wavelet(shape: int | Shape, name: str = "haar", level: int | None = None) ->
     return LinearMap(operator, shape, operator.output_shape, "wavelet")
 
 
-def convolution(shape: int | Shape, kernel: Any, boundary: str = "reflect") -> LinearMap:
-    """`scipy.ndimage.convolve` with this kernel. `boundary` is "reflect", "wrap" or "constant" (zeros)."""
+def convolution(
+    shape: int | Shape, kernel: Any, boundary: str | None = None, mode: str = "same"
+) -> LinearMap:
+    """Convolution with a kernel that has as many axes as the array.
+
+    Args:
+        shape: That of the array.
+        kernel: The weights.
+        boundary: How the array continues: "reflect", "wrap" or "constant" (zeros). By default it is
+            reflected in the mode "same", and continued by zeros in the others.
+        mode: "same" is `scipy.ndimage.convolve`; "full" and "valid" are those of `scipy.signal.convolve`.
+    """
     from irpnm_atoms.maps import convolution as convolutions
+    from irpnm_atoms.maps.padding import BOUNDARIES
 
     shape, kernel = _array_shape(shape), as_array(kernel, "kernel")
     if kernel.ndim != len(shape):
@@ -78,9 +90,31 @@ def convolution(shape: int | Shape, kernel: Any, boundary: str = "reflect") -> L
             f"The kernel has shape {kernel.shape}, but needs one axis for each of the shape {shape}. "
             "Give it length 1 along an axis that it should leave alone."
         )
-    if not isinstance(boundary, str) or boundary not in convolutions.BOUNDARIES:
-        raise ModelError(f"boundary must be 'reflect', 'wrap' or 'constant', but it is {boundary!r}.")
-    return LinearMap(convolutions.convolution(shape, kernel, boundary), shape, shape, "convolution")
+    _require_choice("mode", mode, convolutions.MODES)
+    boundary = ("reflect" if mode == "same" else "constant") if boundary is None else boundary
+    _require_choice("boundary", boundary, BOUNDARIES)
+    if mode == "valid":
+        boundary, excess = "constant", np.subtract(kernel.shape, shape)
+        if excess.min() < 0 < excess.max():
+            raise ModelError(
+                f"In the mode 'valid', one of the kernel {kernel.shape} and the array {shape} must be at "
+                "least as large as the other along every axis."
+            )
+    operator = convolutions.convolution(shape, kernel, boundary, mode)
+    return LinearMap(operator, shape, operator.output_shape, "convolution")
+
+
+def finite_difference(shape: int | Shape, axes: Any = None, boundary: str = "reflect") -> LinearMap:
+    """Forward differences along each of the axes, by default all, in an array of shape (len(axes), *shape).
+
+    The last difference along an axis is zero, or with `boundary="wrap"` goes round to the first entry.
+    """
+    from irpnm_atoms.maps import stencil
+
+    shape = _array_shape(shape)
+    _require_choice("boundary", boundary, stencil.BOUNDARIES)
+    operator = stencil.gradient(shape, read_axes(shape, axes), boundary)
+    return LinearMap(operator, shape, operator.output_shape, "finite_difference")
 
 
 def gaussian_blur(shape: int | Shape, sigma: float, size: int) -> LinearMap:
@@ -120,6 +154,11 @@ def _array_shape(shape: int | Shape) -> Shape:
     if not sizes:
         raise ModelError("shape must have at least one axis.")
     return sizes
+
+
+def _require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, but it is {value!r}.")
 
 
 def _count(value: Any, name: str) -> int:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, concatenate, dense, is_scalar, take
 from irpnm_atoms.maps.base import Operator
-from irpnm_atoms.maps.composite import ColumnBlocks, Product, RowScaled, Stack, Sum
+from irpnm_atoms.maps.composite import ColumnBlocks, Product, RowScaled, Stack, Sum, grid_of_product
 from irpnm_atoms.maps.explicit import Matrix, Selection, Triplets
 
 SMALL = 2**14  # copying this many numbers costs less than keeping a map in parts
@@ -66,14 +66,14 @@ def _stored_product(outer: Operator, inner: Operator) -> Operator | None:
     if isinstance(outer, Selection) and not inner.sparse:
         if outer.shape[0] * inner.shape[1] > max(4 * inner.entries, 2**22):
             return None
-        return scale(Matrix(inner.matrix()[outer.index]), outer.scale)
+        return scale(Matrix(inner.matrix()[outer.index], inner.grid), outer.scale)
     entries = float(outer.shape[0]) * inner.shape[1]
     if outer.sparse and inner.sparse:
         pairs = np.bincount(outer.matrix().tocoo().col, minlength=inner.shape[0]).astype(float)
         entries = min(entries, pairs @ np.diff(inner.matrix().tocsr().indptr))
     if entries > max(4 * (outer.entries + inner.entries), 2**22):
         return None
-    return Matrix(outer.matrix() @ inner.matrix())
+    return Matrix(outer.matrix() @ inner.matrix(), grid_of_product(outer, inner))
 
 
 def add(operators: Sequence[Operator]) -> Operator:
@@ -113,7 +113,11 @@ def stack(operators: Sequence[Operator]) -> Operator:
         return _joined(shape, [_triplets(operator) for operator in operators], starts)
     stacked = Stack(operators)
     many = len(operators) > 16
-    return Matrix(stacked.matrix()) if many and stacked.explicit and not stacked.remote else stacked
+    return (
+        Matrix(stacked.matrix(), stacked.grid)
+        if many and stacked.explicit and not stacked.remote
+        else stacked
+    )
 
 
 def settle(operator: Operator) -> Operator:
@@ -137,7 +141,7 @@ def settle(operator: Operator) -> Operator:
             return Matrix(values.reshape(operator.shape))
         return Matrix(operator.matrix())
     if full <= SMALL and not operator.remote and not _small_dense(operator):
-        return Matrix(dense(operator.matrix()))
+        return Matrix(dense(operator.matrix()), operator.grid)
     if isinstance(operator, ColumnBlocks):
         return ColumnBlocks(operator.shape[1], [(at, _stored(part)) for at, part in operator.blocks])
     return operator

@@ -1,26 +1,34 @@
 """Differences and running sums along an axis of an array."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from irpnm_atoms.arrays import Array, Shape
+from irpnm_atoms.errors import ModelError
 from irpnm_atoms.maps.base import Operator
-from irpnm_atoms.maps.explicit import Triplets
+from irpnm_atoms.maps.stencil import axis_differences
+
+_LISTED = 1024  # the differences of fewer entries are cheapest to join with other maps as lists
 
 
-def differences(shape: Shape, axis: int, order: int) -> Triplets:
-    positions = np.arange(math.prod(shape)).reshape(shape)
-    length = shape[axis] - order
-    taps = [positions.take(np.arange(j, j + length), axis).ravel() for j in range(order + 1)]
-    weights = [(-1.0) ** (order - j) * math.comb(order, j) for j in range(order + 1)]
-    rows = taps[0].size
-    return Triplets(
-        (rows, positions.size),
-        np.tile(np.arange(rows), order + 1),
-        np.concatenate(taps),
-        np.repeat(weights, rows),
-    )
+def read_axes(shape: Shape, axes: Any, name: str = "axes") -> tuple[int, ...]:
+    """A user's axis or axes as nonnegative numbers, in the given order. None stands for all."""
+    try:
+        found = tuple(range(len(shape))) if axes is None else normalize_axis_tuple(axes, len(shape))
+    except (TypeError, ValueError):
+        found = ()
+    if not found:
+        raise ModelError(f"{name} must be one or more of the axes of the shape {shape}, but it is {axes!r}.")
+    return found
+
+
+def differences(shape: Shape, axis: int, order: int) -> Operator:
+    """A vector's differences are stored too: they make a band, which is factorised."""
+    stencil = axis_differences(shape, axis, order)
+    return stencil.triplets() if math.prod(shape) <= max(_LISTED, shape[axis]) else stencil
 
 
 class CumulativeSum(Operator):

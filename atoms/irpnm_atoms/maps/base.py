@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry, is_scalar, norm, probe
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, Shape, is_scalar, norm, probe
 from irpnm_atoms.memory import require_memory
 
 _PROBE_TOLERANCE = 1e-11
@@ -30,6 +30,7 @@ class Operator(ABC):
     """
 
     shape: tuple[int, int]
+    grid: Shape | None = None  # the array shape of the argument, where its neighbours mean something
 
     @abstractmethod
     def apply(self, x: Array) -> Array: ...

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry, Shape, dense, is_scalar, per_entry, take
+from irpnm_atoms.arrays import Array, Explicit, Index, PerEntry, Shape, dense, is_scalar, per_entry, take
 from irpnm_atoms.maps.base import Operator, Spectrum, scale_rows
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.maps.precision import Numbers
 
 
 class Composite(Operator):
@@ -35,20 +37,38 @@ class Composite(Operator):
         return all(part.single_precision for part in self.parts)
 
 
-class RowScaled(Composite):
+class SharedArgument(Composite):
+    """Base of the maps whose parts all act on the whole argument."""
+
+    @property
+    def grid(self) -> Shape | None:  # type: ignore[override]
+        return next((part.grid for part in self.parts if part.grid), None)
+
+    @property
+    def near_basis(self) -> Operator | None:
+        return next(filter(None, map(best_basis, self.parts)), None)
+
+
+def best_basis(operator: Operator) -> Operator | None:
+    """An orthogonal Q in which AᵀA is diagonal, or close to it."""
+    return operator.near_basis if operator.spectrum is None else operator.spectrum.basis
+
+
+class RowScaled(SharedArgument):
     def __init__(self, inner: Operator, factors: PerEntry) -> None:
         self.inner, self.factors = inner, factors
         self.parts, self.shape = (inner,), inner.shape
+        self._factors = Numbers(factors)
 
     def apply(self, x: Array) -> Array:
-        return self.factors * self.inner.apply(x)
+        return self._factors.like(x) * self.inner.apply(x)
 
     def adjoint(self, y: Array) -> Array:
-        return self.inner.adjoint(self.factors * y)
+        return self.inner.adjoint(self._factors.like(y) * y)
 
     @property
     def single_precision(self) -> bool:
-        return is_scalar(self.factors) and self.inner.single_precision
+        return self._factors.fit_single and self.inner.single_precision
 
     @property
     def entries(self) -> float:
@@ -97,12 +117,19 @@ class ColumnBlocks(Joined):
         self.shape = self.parts[0].shape[0], size
 
     def apply(self, x: Array) -> Array:
-        images = [part.apply(x[columns]) for columns, part in self.blocks]
+        images = [part.apply(x[at]) for at, part in zip(self._places, self.parts, strict=True)]
         return sum(images[1:], images[0])
+
+    @cached_property
+    def _places(self) -> list[Index]:
+        """The blocks' columns, as slices where they are consecutive."""
+        return [
+            slice(at[0], at[-1] + 1) if at.size and (np.diff(at) == 1).all() else at for at, _ in self.blocks
+        ]
 
     def _place(self, pieces: list[Array]) -> Array:
         result = np.zeros(self.shape[1], dtype=np.result_type(*{piece.dtype for piece in pieces}))
-        for (columns, _), piece in zip(self.blocks, pieces, strict=True):
+        for columns, piece in zip(self._places, pieces, strict=True):
             result[columns] = piece
         return result
 
@@ -155,7 +182,7 @@ class ColumnBlocks(Joined):
         return self._place([part.touched() for part in self.parts])
 
 
-class Stack(Joined):
+class Stack(Joined, SharedArgument):
     """x ↦ (A₁x, A₂x, …)."""
 
     def __init__(self, parts: Sequence[Operator]) -> None:
@@ -177,6 +204,13 @@ class Stack(Joined):
             return sp.vstack([sp.csr_array(piece) for piece in pieces], format="csr")
         return np.vstack([dense(piece) for piece in pieces])
 
+    @cached_property
+    def spectrum(self) -> Spectrum | None:  # type: ignore[override]
+        spectra = [spectrum for part in self.parts if (spectrum := part.spectrum)]
+        if len(spectra) < len(self.parts) or any(other.key != spectra[0].key for other in spectra):
+            return None
+        return spectra[0]._replace(values=np.sum([spectrum.values for spectrum in spectra], axis=0))
+
     def gram_diagonal(self, weights: PerEntry) -> Array:
         return np.sum([part.gram_diagonal(take(weights, rows)) for rows, part in self.blocks], axis=0)
 
@@ -184,15 +218,15 @@ class Stack(Joined):
         return np.logical_or.reduce([part.touched() for part in self.parts])
 
 
-class Sum(Joined):
+class Sum(Joined, SharedArgument):
     def __init__(self, parts: Sequence[Operator]) -> None:
         self.parts, self.shape = parts, parts[0].shape
 
     def apply(self, x: Array) -> Array:
-        return np.sum([part.apply(x) for part in self.parts], axis=0)
+        return reduce(np.add, (part.apply(x) for part in self.parts))
 
     def adjoint(self, y: Array) -> Array:
-        return np.sum([part.adjoint(y) for part in self.parts], axis=0)
+        return reduce(np.add, (part.adjoint(y) for part in self.parts))
 
     def columns(self, index: Array) -> Explicit:
         convert = sp.csr_array if self.sparse else dense
@@ -212,6 +246,7 @@ class Product(Composite):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         self.outer, self.inner = outer, inner
         self.parts, self.shape = (outer, inner), (outer.shape[0], inner.shape[1])
+        self.grid = grid_of_product(outer, inner)
 
     def apply(self, x: Array) -> Array:
         return self.outer.apply(self.inner.apply(x))
@@ -226,8 +261,21 @@ class Product(Composite):
             return None
         return Spectrum(Product(outer.basis, self.inner), outer.values, (outer.key, id(self.inner)))
 
+    @cached_property
+    def near_basis(self) -> Operator | None:  # type: ignore[override]
+        """Through an orthogonal inner map it is the outer map's basis. Otherwise the inner map decides."""
+        outer, inner = best_basis(self.outer), self.inner
+        if outer is not None and inner.shape[0] == inner.shape[1] and inner.row_gram == 1:
+            return Product(outer, inner)
+        return best_basis(inner)
+
     def touched(self) -> Array:
         return self.inner.touched()
+
+
+def grid_of_product(outer: Operator, inner: Operator) -> Shape | None:
+    """A diagonal inner map leaves each entry in its place on the outer map's grid."""
+    return inner.grid or (outer.grid if isinstance(inner, Selection) and inner.diagonal else None)
 
 
 class AlongAxis(Composite):
@@ -235,6 +283,7 @@ class AlongAxis(Composite):
 
     def __init__(self, inner: Operator, shape: Shape, axis: int) -> None:
         self.inner, self.parts = inner, (inner,)
+        self.grid = shape
         self.before, self.after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
         copies = self.before * self.after
         self.shape = copies * inner.shape[0], copies * inner.shape[1]
@@ -248,14 +297,17 @@ class AlongAxis(Composite):
         )
         return images.reshape(-1, self.before, self.after).transpose(1, 0, 2).ravel()
 
+    @cached_property
+    def _numbers(self) -> Numbers:
+        return Numbers(self.inner.matrix())
+
     def apply(self, x: Array) -> Array:
-        return self._along(x, self.inner.apply, self.inner.matrix)
+        return self._along(x, self.inner.apply, lambda: self._numbers.like(x))
 
     def adjoint(self, y: Array) -> Array:
-        return self._along(y, self.inner.adjoint, lambda: self.inner.matrix().T)
+        return self._along(y, self.inner.adjoint, lambda: self._numbers.like(y).T)
 
     sparse = True
-    single_precision = False
 
     @property
     def explicit(self) -> bool:

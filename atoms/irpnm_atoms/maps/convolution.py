@@ -3,44 +3,59 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import EPS, Array, Explicit, Shape
 from irpnm_atoms.maps.base import Operator, Spectrum
 from irpnm_atoms.maps.dct import DCT, cosine_spectrum, fourier_spectrum
 from irpnm_atoms.maps.kronecker import PerAxis
+from irpnm_atoms.maps.padding import Padding
+from irpnm_atoms.maps.precision import Numbers
 
-BOUNDARIES = ("reflect", "wrap", "constant")
-_LONGEST_DIRECT = 64  # longer kernels are faster by FFT
+MODES = ("same", "full", "valid")
+_LONGEST_BAND = 64  # longer kernels are faster by FFT
+_MOST_TAPS = 64  # and so are those that do not separate and have more nonzeros
+_CHUNK = 8192  # entries to which all taps are added before the next, so that they stay in the cache
 
 
-def convolution(shape: Shape, kernel: Array, boundary: str) -> Convolution:
-    """The fastest form of out[i] = Σⱼ kernel[j]·x[i + kernel.shape//2 − j]."""
-    factors = _outer_factors(kernel) if max(kernel.shape) <= _LONGEST_DIRECT else None
-    if factors is None:
-        return FourierConvolution(shape, kernel, boundary)
-    return SeparableConvolution(shape, kernel, boundary, factors)
+def convolution(shape: Shape, kernel: Array, boundary: str, mode: str = "same") -> Convolution:
+    """The fastest form of out[i] = Σⱼ kernel[j]·x[i + shift − j]; for "same", shift = kernel.shape//2."""
+    factors = _outer_factors(kernel) if max(kernel.shape) <= _LONGEST_BAND else None
+    if factors is not None:
+        return SeparableConvolution(shape, kernel, boundary, mode, factors)
+    kind = DirectConvolution if np.count_nonzero(kernel) <= _MOST_TAPS else FourierConvolution
+    return kind(shape, kernel, boundary, mode)
 
 
 class Convolution(Operator):
-    single_precision = True
+    """Pads the array, and keeps the sums for which the kernel lies wholly inside."""
 
-    def __init__(self, shape: Shape, kernel: Array, boundary: str) -> None:
-        self.array_shape, self.kernel, self.boundary = shape, kernel, boundary
-        self.shape = math.prod(shape), math.prod(shape)
+    def __init__(self, shape: Shape, kernel: Array, boundary: str, mode: str) -> None:
+        self.grid = self.array_shape = shape
+        self.kernel, self.boundary, self.mode = kernel, boundary, mode
+        widths = [_widths(size, taps, mode) for size, taps in zip(shape, kernel.shape, strict=True)]
+        self._padding = Padding(shape, widths, boundary)
+        self.output_shape = tuple(
+            n - taps + 1 for n, taps in zip(self._padding.shape, kernel.shape, strict=True)
+        )
+        self.shape = math.prod(self.output_shape), math.prod(shape)
 
-    def _extensions(self) -> list[Explicit]:
-        sizes = zip(self.array_shape, self.kernel.shape, strict=True)
-        return [_extension(size, taps, self.boundary) for size, taps in sizes]
+    @cached_property
+    def single_precision(self) -> bool:  # type: ignore[override]
+        return Numbers(self.kernel).fit_single
 
     @cached_property
     def spectrum(self) -> Spectrum | None:  # type: ignore[override]
         shape = self.array_shape
+        if self.mode != "same":
+            return None
         if self.boundary == "wrap":
             return fourier_spectrum(shape, np.abs(self._response(1)) ** 2)
         centred = np.pad(self.kernel, [(0, 1 - taps % 2) for taps in self.kernel.shape])
@@ -67,13 +82,13 @@ class Convolution(Operator):
 class SeparableConvolution(Convolution):
     """The kernel is an outer product, so that a banded matrix acts along each axis."""
 
-    def __init__(self, shape: Shape, kernel: Array, boundary: str, factors: list[Array]) -> None:
-        super().__init__(shape, kernel, boundary)
+    def __init__(self, shape: Shape, kernel: Array, boundary: str, mode: str, factors: list[Array]) -> None:
+        super().__init__(shape, kernel, boundary, mode)
         bands = [
             sp.diags_array(list(taps[::-1]), offsets=range(taps.size), shape=(size, size + taps.size - 1))
-            for taps, size in zip(factors, shape, strict=True)
+            for taps, size in zip(factors, self.output_shape, strict=True)
         ]
-        self._axes = PerAxis([band @ pad for band, pad in zip(bands, self._extensions(), strict=True)])
+        self._axes = PerAxis([band @ pad for band, pad in zip(bands, self._padding.matrices(), strict=True)])
 
     def apply(self, x: Array) -> Array:
         return self._axes.apply(x).ravel()
@@ -98,42 +113,76 @@ class SeparableConvolution(Convolution):
         return sp.csr_array(self._axes.matrices[0])[:, index] if self.explicit else super().columns(index)
 
 
-class FourierConvolution(Convolution):
-    """Extends the array past its edges, and convolves that by FFT."""
+class PaddedConvolution(Convolution):
+    """Filters in a work array that has the padded array in its first corner."""
 
-    def __init__(self, shape: Shape, kernel: Array, boundary: str) -> None:
-        super().__init__(shape, kernel, boundary)
-        self._extend = PerAxis(self._extensions())
-        extended = [matrix.shape[0] for matrix in self._extend.matrices]
-        self._grid = [scipy.fft.next_fast_len(size, real=True) for size in extended]
-        self._extended = tuple(slice(size) for size in extended)
-        self._valid = tuple(slice(taps - 1, size) for taps, size in zip(kernel.shape, extended, strict=True))
-        self._transfer = scipy.fft.rfftn(kernel, self._grid)
+    _work_shape: Shape
+    _valid: tuple[slice, ...]  # where the result lies in the work array
 
-    def _filter(self, array: Array, transfer: Array) -> Array:
-        transform = scipy.fft.rfftn(array, self._grid)
-        transform *= transfer
-        return scipy.fft.irfftn(transform, self._grid, overwrite_x=True)
+    @abstractmethod
+    def _filter(self, array: Array, transposed: bool) -> Array: ...
 
     def apply(self, x: Array) -> Array:
-        return self._filter(self._extend.apply(x), self._transfer)[self._valid].ravel()
+        padded = np.zeros(self._work_shape, dtype=np.result_type(x, np.float32))
+        self._padding.fill(padded, x.reshape(self.array_shape))
+        return self._filter(padded, False)[self._valid].ravel()
 
     def adjoint(self, y: Array) -> Array:
-        placed = np.zeros(self._grid, dtype=y.dtype)
-        placed[self._valid] = y.reshape(self.array_shape)
-        return self._extend.adjoint(self._filter(placed, self._transfer.conj())[self._extended]).ravel()
+        placed = np.zeros(self._work_shape, dtype=np.result_type(y, np.float32))
+        placed[self._valid] = y.reshape(self.output_shape)
+        return self._padding.fold(self._filter(placed, True)).ravel()
 
 
-def _extension(size: int, taps: int, boundary: str) -> Explicit:
-    """The matrix that continues an axis as far past its ends as the kernel reaches."""
-    source = np.arange(size + taps - 1) - (taps - 1) // 2
-    if boundary == "wrap":
-        source %= size
-    elif boundary == "reflect":
-        source %= 2 * size
-        source = np.minimum(source, 2 * size - 1 - source)
-    rows = np.flatnonzero((source >= 0) & (source < size))
-    return sp.csr_array((np.ones(rows.size), (rows, source[rows])), shape=(source.size, size))
+class DirectConvolution(PaddedConvolution):
+    """Adds a shifted multiple of the flat array for each nonzero of the kernel."""
+
+    def __init__(self, shape: Shape, kernel: Array, boundary: str, mode: str) -> None:
+        super().__init__(shape, kernel, boundary, mode)
+        self._work_shape = self._padding.shape
+        self._valid = tuple(slice(size) for size in self.output_shape)
+        flipped = np.flip(kernel)
+        shifts = np.ravel_multi_index(flipped.nonzero(), self._work_shape)
+        self._taps = list(zip(shifts.tolist(), flipped[flipped != 0].tolist(), strict=True))
+        self._span = int(np.ravel_multi_index([size - 1 for size in self.output_shape], self._work_shape)) + 1
+
+    def _filter(self, array: Array, transposed: bool) -> Array:
+        source, result = array.ravel(), np.zeros(array.size, dtype=array.dtype)
+        add = scipy.linalg.get_blas_funcs("axpy", dtype=array.dtype)
+        for start in range(0, self._span, _CHUNK):
+            count = min(_CHUNK, self._span - start)
+            for shift, weight in self._taps:
+                read, write = (start, start + shift) if transposed else (start + shift, start)
+                result = add(source, result, count, weight, read, 1, write, 1)
+        return result.reshape(array.shape)
+
+
+class FourierConvolution(PaddedConvolution):
+    """By FFT, along the axes on which the kernel has more than one entry."""
+
+    def __init__(self, shape: Shape, kernel: Array, boundary: str, mode: str) -> None:
+        super().__init__(shape, kernel, boundary, mode)
+        sizes = list(zip(self._padding.shape, kernel.shape, strict=True))
+        self._work_shape = tuple(
+            scipy.fft.next_fast_len(n, real=True) if taps > 1 else n for n, taps in sizes
+        )
+        self._valid = tuple(slice(taps - 1, size) for size, taps in sizes)
+        self._axes = [axis for axis, taps in enumerate(kernel.shape) if taps > 1]
+        self._lengths = [self._work_shape[axis] for axis in self._axes]
+        transfer = scipy.fft.rfftn(kernel, self._lengths, self._axes)
+        self._transfers = Numbers(transfer), Numbers(transfer.conj())
+
+    def _filter(self, array: Array, transposed: bool) -> Array:
+        transform = scipy.fft.rfftn(array, axes=self._axes)
+        transform *= self._transfers[transposed].like(array)
+        return scipy.fft.irfftn(transform, self._lengths, self._axes, overwrite_x=True)
+
+
+def _widths(size: int, taps: int, mode: str) -> tuple[int, int]:
+    if mode == "same":
+        return (taps - 1) // 2, taps // 2
+    # Under a longer kernel, the valid sums are those that cover the whole array.
+    width = taps - 1 if mode == "full" else max(taps - size, 0)
+    return width, width
 
 
 def _outer_factors(kernel: Array) -> list[Array] | None:

@@ -18,7 +18,8 @@ class DCT(Operator):
     single_precision = True
 
     def __init__(self, shape: Shape, rows: Array | None = None) -> None:
-        self.array_shape, self.rows = shape, rows
+        self.grid = self.array_shape = shape
+        self.rows = rows
         size = math.prod(shape)
         self.shape = (size if rows is None else rows.size), size
 

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, is_scalar, per_entry
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, Shape, collapse, is_scalar, per_entry
 from irpnm_atoms.maps.base import Operator, squared_column_norms
+from irpnm_atoms.maps.precision import Numbers, is_single
+from irpnm_atoms.memory import fits
 
 
 class Matrix(Operator):
@@ -16,15 +18,29 @@ class Matrix(Operator):
 
     explicit = True
 
-    def __init__(self, values: Explicit) -> None:
-        self.values = values
+    def __init__(self, values: Explicit, grid: Shape | None = None) -> None:
+        self.values, self.grid = values, grid
         self.shape = values.shape
 
     def apply(self, x: Array) -> Array:
         if self.entries > 2**18 and (share := self._worth_picking) and np.count_nonzero(x) < share * x.size:
             used = np.flatnonzero(x)
-            return self.values[:, used] @ x[used]
-        return self.values @ x
+            return (self.values[:, used] @ x[used]).astype(self._result_type(x), copy=False)
+        return (self._numbers.like(x) if self._rounds(x) else self.values) @ x
+
+    @cached_property
+    def _numbers(self) -> Numbers:
+        return Numbers(self.values)
+
+    @cached_property
+    def single_precision(self) -> bool:  # type: ignore[override]
+        return fits(self.entries / 2) and self._numbers.fit_single
+
+    def _rounds(self, x: Array) -> bool:
+        return is_single(x) and self.single_precision
+
+    def _result_type(self, x: Array) -> np.dtype:
+        return x.dtype if self._rounds(x) else np.result_type(x, self.values.dtype)
 
     @cached_property
     def _worth_picking(self) -> float:
@@ -34,7 +50,13 @@ class Matrix(Operator):
         return 0.15 if self.values.flags.f_contiguous else 0.02
 
     def adjoint(self, y: Array) -> Array:
-        return self._transposed @ y
+        if not self._rounds(y):
+            return self._transposed @ y
+        return (self._transposed_numbers.like(y) if self.sparse else self._numbers.like(y).T) @ y
+
+    @cached_property
+    def _transposed_numbers(self) -> Numbers:
+        return Numbers(self._transposed)
 
     @cached_property
     def _transposed(self) -> Explicit:
@@ -84,13 +106,24 @@ class Triplets(Operator):
 
     def apply(self, x: Array) -> Array:
         if self.entries > 1000:
-            return self._matrix @ x
-        return _accumulate(self.rows, self.values * x[self.cols], self.shape[0])
+            return self._stored.apply(x)
+        return _accumulate(self.rows, self._values_like(x) * x[self.cols], self.shape[0])
 
     def adjoint(self, y: Array) -> Array:
         if self.entries > 1000:
-            return self._matrix.T @ y
-        return _accumulate(self.cols, self.values * y[self.rows], self.shape[1])
+            return self._stored.adjoint(y)
+        return _accumulate(self.cols, self._values_like(y) * y[self.rows], self.shape[1])
+
+    @cached_property
+    def _stored(self) -> Matrix:
+        return Matrix(self._matrix)
+
+    def _values_like(self, x: Array) -> Array:
+        return Numbers(self.values).like(x) if is_single(x) else self.values
+
+    @property
+    def single_precision(self) -> bool:
+        return self._stored.single_precision if self.entries > 1000 else Numbers(self.values).fit_single
 
     @property
     def T(self) -> Operator:
@@ -136,23 +169,45 @@ class Selection(Operator):
     @cached_property
     def distinct(self) -> bool:
         """Whether no entry of x is taken twice."""
-        return self._index is None or np.unique(self._index).size == self._index.size
+        index = self._index
+        if index is None or (index[1:] > index[:-1]).all():
+            return True
+        return index.size <= self.shape[1] and bool(np.diff(np.sort(index)).all())
+
+    @cached_property
+    def _copies(self) -> int:
+        """How many times the index runs through all of x, as under broadcasting; 0 for any other index."""
+        copies, rest = divmod(self.shape[0], self.shape[1])
+        tiled = copies and not rest and (self.index.reshape(copies, -1) == np.arange(self.shape[1])).all()
+        return copies if tiled else 0
+
+    @cached_property
+    def _factors(self) -> Numbers:
+        return Numbers(self.scale)
 
     @property
     def single_precision(self) -> bool:
-        return is_scalar(self.scale)
+        return self._factors.fit_single
 
     def _scaled(self, v: Array) -> Array:
-        return v if is_scalar(self.scale) and self.scale == 1 else self.scale * v
+        return v if is_scalar(self.scale) and self.scale == 1 else self._factors.like(v) * v
 
     def apply(self, x: Array) -> Array:
-        return self._scaled(x if self._index is None else x[self._index])
+        return self._scaled(x if self._index is None else x.take(self._index))
 
     def adjoint(self, y: Array) -> Array:
         return self._scatter(self._scaled(y))
 
     def _scatter(self, y: Array) -> Array:
-        return y if self._index is None else _accumulate(self._index, y, self.shape[1])
+        if self._index is None:
+            return y
+        if self.distinct:
+            result = np.zeros(self.shape[1], dtype=y.dtype)
+            result[self._index] = y
+            return result
+        if self._copies:
+            return y.reshape(self._copies, -1).sum(axis=0)
+        return _accumulate(self._index, y, self.shape[1])
 
     @property
     def T(self) -> Operator:

@@ -20,6 +20,7 @@ class Foreign(Operator):
         self._forward, self._adjoint, self.input_shape = forward, adjoint, input_shape
         self.output_shape = np.shape(forward(probe(math.prod(input_shape)).reshape(input_shape)))
         self.shape = math.prod(self.output_shape), math.prod(input_shape)
+        self.grid = input_shape if len(input_shape) > 1 else None
         self._verify()
 
     def apply(self, x: Array) -> Array:

@@ -3,11 +3,54 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit
+from irpnm_atoms.arrays import Array, Explicit, Index
+from irpnm_atoms.maps.precision import Numbers
+
+_FEWEST_FIBRES = 16  # with fewer, the calls to BLAS cost more than they save
+_WHOLE = 96  # up to this order one dense product is fastest
+_BLOCK_ROWS = 32  # fewer rows starve BLAS, and more multiply mostly zeros
+_WIDEST_BLOCK = 64  # blocks that read more columns are halved
+
+
+class Banded:
+    """A sparse matrix whose neighbouring rows read few columns, multiplied as a chain of dense blocks."""
+
+    def __init__(self, matrix: Explicit) -> None:
+        self.matrix = sp.csr_array(matrix)
+        self._numbers = Numbers(self.matrix)
+
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, Index, Numbers]]:
+        count = self.matrix.shape[0]
+        height = count if max(self.matrix.shape) <= _WHOLE else _BLOCK_ROWS
+        if height < count and np.unique(self.matrix[:height].indices).size > _WIDEST_BLOCK:
+            height //= 2
+        blocks = []
+        for start in range(0, count, height):
+            ends = self.matrix.indptr[start : start + height + 1]
+            stored = slice(ends[0], ends[-1])
+            read, local = np.unique(self.matrix.indices[stored], return_inverse=True)
+            block = np.zeros((read.size, ends.size - 1))
+            rows = np.repeat(np.arange(ends.size - 1), np.diff(ends))
+            np.add.at(block, (local, rows), self.matrix.data[stored])
+            consecutive = read.size and read[-1] - read[0] < read.size
+            columns = slice(read[0], read[-1] + 1) if consecutive else read
+            blocks.append((slice(start, start + height), columns, Numbers(block)))
+        return blocks
+
+    def rotated(self, array: Array) -> Array:
+        """(matrix @ array).T. BLAS transposes as it packs its operands, at no cost."""
+        if array.shape[1] < _FEWEST_FIBRES:
+            return (self._numbers.like(array) @ array).T
+        result = np.empty((array.shape[1], self.matrix.shape[0]), dtype=np.result_type(array, np.float32))
+        for rows, columns, block in self._blocks:
+            np.matmul(array[columns].T, block.like(array), out=result[:, rows])
+        return result
 
 
 class PerAxis:
@@ -15,21 +58,18 @@ class PerAxis:
 
     def __init__(self, matrices: Sequence[Explicit]) -> None:
         self.matrices = matrices
-        self._forms = {
-            (single, transposed): [
-                sp.csr_array(matrix.T if transposed else matrix, dtype=np.float32 if single else float)
-                for matrix in matrices
-            ]
-            for single in (False, True)
-            for transposed in (False, True)
-        }
+        self._forward = [Banded(matrix) for matrix in matrices]
+        self._backward = [Banded(matrix.T) for matrix in matrices]
 
-    def apply(self, array: Array, transposed: bool = False) -> Array:
-        matrices = self._forms[array.dtype == np.float32, transposed]
-        # Each product runs along the first axis and moves it to the end, so all return to their places.
-        for matrix in matrices:
-            array = (matrix @ array.reshape(matrix.shape[1], -1)).T
-        return np.ascontiguousarray(array).reshape([matrix.shape[0] for matrix in matrices])
+    def apply(self, array: Array) -> Array:
+        return _through(self._forward, array)
 
     def adjoint(self, array: Array) -> Array:
-        return self.apply(array, transposed=True)
+        return _through(self._backward, array)
+
+
+def _through(factors: Sequence[Banded], array: Array) -> Array:
+    # Each product runs along the first axis and moves it to the end, so all return to their places.
+    for factor in factors:
+        array = factor.rotated(array.reshape(factor.matrix.shape[1], -1))
+    return np.ascontiguousarray(array).reshape([factor.matrix.shape[0] for factor in factors])

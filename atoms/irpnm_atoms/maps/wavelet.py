@@ -27,7 +27,7 @@ class Wavelet(Operator):
     single_precision = True
 
     def __init__(self, shape: Shape, filters: Filters, levels: int) -> None:
-        self.array_shape = shape
+        self.grid = self.array_shape = shape
         self._nested = all(size % 2**levels == 0 for size in shape)
         haar = (
             np.allclose(filters, np.array([[1, 1], [-1, 1]]) / 2**0.5, 0, 1e-15)

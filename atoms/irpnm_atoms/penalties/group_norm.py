@@ -76,6 +76,9 @@ class GroupNorm(Penalty):
         """The norm of each group, and the share of it that the prox takes away."""
         norms = self.parts.norms(v)
         threshold = self.weights * (step if is_scalar(step) else step[self.parts.members])
+        if is_scalar(threshold) and np.finfo(norms.dtype).tiny < threshold < np.finfo(norms.dtype).max:
+            share = np.maximum(norms, float(threshold))
+            return norms, np.divide(float(threshold), share, out=share)
         share = np.full_like(norms, threshold > 0)
         return norms, np.divide(threshold, norms, out=share, where=norms > threshold, casting="same_kind")
 

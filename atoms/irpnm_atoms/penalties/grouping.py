@@ -13,6 +13,9 @@ from irpnm_atoms.arrays import (
     Shape,
 )
 from irpnm_atoms.errors import ModelError, require
+from irpnm_atoms.maps.axes import read_axes
+
+_SHORT = 8  # NumPy is slow on rows of fewer entries, so these are taken column by column
 
 
 class Partition:
@@ -50,15 +53,25 @@ class AxisPartition(Partition):
     def __init__(self, before: int, length: int, after: int) -> None:
         self.shape = before, length, after
         self.size, self.count = before * length * after, before * after
+        self._short_rows = after == 1 and length < _SHORT < before
 
     @cached_property
     def labels(self) -> Array:
         return np.broadcast_to(np.arange(self.count).reshape(self.shape[0], 1, -1), self.shape).ravel()
 
     def dots(self, a: Array, b: Array) -> Array:
+        if self._short_rows:
+            products = (a * b).reshape(self.count, -1)
+            return products @ np.ones(self.shape[1], dtype=products.dtype)
         return np.einsum("ijk,ijk->ik", a.reshape(self.shape), b.reshape(self.shape)).ravel()
 
     def times(self, factors: Array, v: Array) -> Array:
+        if self._short_rows:
+            rows = v.reshape(self.count, -1)
+            result = np.empty(rows.shape, dtype=np.result_type(factors, v))
+            for column in range(self.shape[1]):
+                np.multiply(factors, rows[:, column], out=result[:, column])
+            return result.ravel()
         return (factors.reshape(self.shape[0], 1, -1) * v.reshape(self.shape)).ravel()
 
 
@@ -74,10 +87,13 @@ def partition(labels: Array) -> Partition:
 
 
 def along_axis(shape: Shape, axis: Any) -> Partition:
-    if not isinstance(axis, int | np.integer) or not -len(shape) <= axis < len(shape):
-        raise ModelError(f"axis must be one of the axes of an argument of shape {shape}, but it is {axis!r}.")
-    axis = int(axis) % len(shape)
-    return AxisPartition(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
+    """The groups run along one axis or several, and are numbered in C order over the others."""
+    axes = read_axes(shape, axis, "axis")
+    first, last = min(axes), max(axes) + 1
+    if last - first == len(axes):
+        return AxisPartition(*map(math.prod, (shape[:first], shape[first:last], shape[last:])))
+    others = [1 if number in axes else size for number, size in enumerate(shape)]
+    return partition(np.broadcast_to(np.arange(math.prod(others)).reshape(others), shape).ravel())
 
 
 def read_groups(shape: Shape, groups: Any) -> tuple[Partition, Array | None]:

@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from irpnm_atoms.arrays import (
     Array,
@@ -15,8 +14,11 @@ from irpnm_atoms.arrays import (
 )
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.maps import algebra
+from irpnm_atoms.maps.axes import differences, read_axes
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Matrix
+from irpnm_atoms.maps.stencil import inner_gradient
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.denoising import Denoiser
 from irpnm_atoms.penalties.group_norm import GroupNorm
@@ -29,7 +31,7 @@ from irpnm_atoms.symmetric import Symmetric
 
 
 class TotalVariation(Penalty):
-    """Σ|xᵢ₊₁ − xᵢ|. For an image, `build` returns an ImageVariation."""
+    """Σ|xᵢ₊₁ − xᵢ|. For an array, `build` returns a norm of its differences."""
 
     formulas = Formulas(
         "Σ |uᵢ₊₁ − uᵢ|; for an image, Σ ‖(u[i+1, j] − u[i, j], u[i, j+1] − u[i, j])‖",
@@ -47,19 +49,20 @@ class TotalVariation(Penalty):
 
     @classmethod
     def build(cls, shape: Shape, **constants: Any) -> Penalty:
-        size = math.prod(shape)
-        if size < 2 or len(shape) > 2:
-            raise ModelError(
-                f"tv needs a vector or a matrix of two or more entries, but its argument has shape {shape}."
-            )
-        if size == max(shape):
+        size, given = math.prod(shape), constants.get("axes")
+        if size < 2:
+            raise ModelError(f"tv needs two or more entries, but its argument has shape {shape}.")
+        axes = tuple(axis for axis in sorted(read_axes(shape, given)) if shape[axis] > 1)
+        if not axes:
+            raise ModelError(f"There is only one entry along axes={given!r} of the shape {shape}.")
+        if size == shape[axes[0]]:
             return cls(size)
-        entries = np.arange(size).reshape(shape)
-        starts = np.tile(entries[:-1, :-1].ravel(), 2)
-        ends = np.append(entries[:-1, 1:], entries[1:, :-1])
-        return ImageVariation(
-            GroupNorm(AxisPartition(1, 2, ends.size // 2)), _differences(starts, ends, size)
-        )
+        if not constants.get("isotropic", True):
+            every = algebra.stack([differences(shape, axis, 1) for axis in axes])
+            return AnisotropicVariation(Norm1(every.shape[0]), every)
+        gradient = inner_gradient(shape, axes)
+        points = math.prod(shape[axis] - 1 for axis in axes)
+        return ImageVariation(GroupNorm(AxisPartition(1, gradient.shape[0] // points, points)), gradient)
 
     def value(self, u: Array) -> float:
         return self.weight * float(np.abs(np.diff(u)).sum())
@@ -80,17 +83,14 @@ class TotalVariation(Penalty):
         return TotalVariation(self.size, factor * self.weight)
 
     def unfold(self) -> tuple[Penalty, Operator]:
-        starts = np.arange(self.size - 1)
-        return Norm1(starts.size, weights=self.weight), _differences(starts, starts + 1, self.size)
+        return Norm1(self.size - 1, weights=self.weight), Matrix(differences((self.size,), 0, 1).matrix())
 
 
 class ImageVariation(Unfolded):
-    """The isotropic variation: all horizontal differences, then all vertical ones, normed in pairs."""
+    """The isotropic variation: at each point, the norm of the differences in all directions and channels."""
 
     formulas = TotalVariation.formulas._replace(prox="", conjugate="")
 
 
-def _differences(starts: Array, ends: Array, size: int) -> Operator:
-    rows = starts.size
-    stored = np.tile([-1.0, 1.0], rows), np.column_stack([starts, ends]).ravel(), 2 * np.arange(rows + 1)
-    return Matrix(sp.csr_array(stored, shape=(rows, size)))
+class AnisotropicVariation(Unfolded):
+    formulas = Formulas("Σ |uᵢ − uⱼ| over all neighbours i, j", TotalVariation.formulas.latex)

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from irpnm_atoms.arrays import Shape
+from irpnm_atoms.console import printable
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas, Function
 from irpnm_model.language.data import as_array
@@ -95,7 +96,8 @@ class FormulaAtom:
         return self._formula.formulas(self._smooth)
 
     def __repr__(self) -> str:
-        return f"{self.name}({', '.join(['u', *self._signature.parameters])}) = {self.formulas.value}"
+        arguments = ", ".join(["u", *self._signature.parameters])
+        return printable(f"{self.name}({arguments}) = {self.formulas.value}")
 
     def _repr_latex_(self) -> str:
         return f"${self.formulas.latex}$"

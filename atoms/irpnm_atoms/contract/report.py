@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from irpnm_atoms.arrays import Array
+from irpnm_atoms.console import printable
 
 Clause = Callable[[Any], bool | None]  # returns False where it does not apply, and raises where it fails
 
@@ -31,9 +32,9 @@ class Finding:
 
     def __str__(self) -> str:
         if self.ok:
-            return f"passed  {self.clause}"
+            return printable(f"passed  {self.clause}")
         shown = "".join(f"\n          {name} = {show(value)}" for name, value in self.inputs.items())
-        return f"FAILED  {self.clause}: {self.problem}{shown}"
+        return printable(f"FAILED  {self.clause}: {self.problem}{shown}")
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,7 +60,7 @@ class ContractReport:
 
     def __repr__(self) -> str:
         verdict = "keeps its contract" if self.ok else "breaks its contract"
-        return "\n  ".join([f"{self.name} {verdict}", *map(str, self.findings), *self.notes])
+        return printable("\n  ".join([f"{self.name} {verdict}", *map(str, self.findings), *self.notes]))
 
 
 def run(clauses: Iterable[Clause], subject: Any) -> tuple[Finding, ...]:

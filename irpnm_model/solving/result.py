@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from irpnm_atoms.arrays import Array, Shape
+from irpnm_atoms.console import printable
 from irpnm_backends.form.monitor import Iteration
 from irpnm_model.compiler.lowering import Layout
 from irpnm_model.language.expression import as_value
@@ -55,6 +56,9 @@ class Result:
     second_order: bool
     flat: Array
     _places: dict[int, tuple[slice, Shape]]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "message", printable(self.message))
 
     @classmethod
     def _failure(cls, layout: Layout, message: str, status: str = "stalled") -> Result:

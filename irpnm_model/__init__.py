@@ -2,7 +2,14 @@
 
 from irpnm_atoms.errors import AssumptionError, ModelError
 from irpnm_backends.form.options import FISTA, GIPN, IRPNM, ZeroFPR
-from irpnm_model.catalogue.maps import convolution, dct, gaussian_blur, graph_difference, wavelet
+from irpnm_model.catalogue.maps import (
+    convolution,
+    dct,
+    finite_difference,
+    gaussian_blur,
+    graph_difference,
+    wavelet,
+)
 from irpnm_model.catalogue.nonsmooth import (
     group_norm,
     hinge,
@@ -76,6 +83,7 @@ __all__ = [
     "dct",
     "diff",
     "entropy",
+    "finite_difference",
     "gamma",
     "gaussian_blur",
     "geman_mcclure",

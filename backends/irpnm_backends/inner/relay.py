@@ -29,4 +29,4 @@ class Relay:
 
     def pursue(self, step: Step, monitor: Monitor) -> Candidate | None:
         pursuer = next((solver for solver in self.solvers if isinstance(solver, Pursuer)), None)
-        return pursuer and pursuer.pursue(step, monitor)
+        return None if pursuer is None else pursuer.pursue(step, monitor)

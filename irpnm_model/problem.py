@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from irpnm_atoms.console import printable
 from irpnm_atoms.errors import ModelError
 from irpnm_model.compiler.program import Program
 from irpnm_model.compiler.routines import Routines
@@ -120,7 +121,7 @@ class Problem:
     def __repr__(self) -> str:
         lines = [f"{self._verb}  {self.objective}"]
         lines += [f"{'subject to' if i == 0 else '':10}  {c}" for i, c in enumerate(self.constraints[:50])]
-        return "\n".join(lines + [f"{'':10}  …"] * (len(self.constraints) > 50))
+        return printable("\n".join(lines + [f"{'':10}  …"] * (len(self.constraints) > 50)))
 
     @property
     def _verb(self) -> str:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
+from irpnm_atoms.console import printable
+
 N = TypeVar("N", bound="Node")
 Pieces: TypeAlias = Sequence["str | Node"]
 
@@ -31,7 +33,7 @@ class Node:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return render([self], latex=False)
+        return printable(render([self], latex=False))
 
     __repr__ = __str__
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irpnm_atoms.arrays import dense
+from irpnm_atoms.console import printable
 from irpnm_atoms.errors import AssumptionError, ModelError
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.explicit import Selection
@@ -37,6 +38,9 @@ class Clause(NamedTuple):
     status: str
     reason: str
 
+    def __repr__(self) -> str:
+        return printable(f"Clause(name={self.name!r}, status={self.status!r}, reason={self.reason!r})")
+
 
 class Check(Document):
     """`ok` is true if the model compiles and no clause is violated; a clause may still be unproved."""
@@ -44,7 +48,7 @@ class Check(Document):
     def __init__(
         self, clauses: Sequence[Clause], level_sets: Clause, theorem: str, compiles: bool = True
     ) -> None:
-        self.clauses, self.level_sets, self.theorem = tuple(clauses), level_sets, theorem
+        self.clauses, self.level_sets, self.theorem = tuple(clauses), level_sets, printable(theorem)
         self.ok = compiles and all(clause.status != VIOLATED for clause in clauses)
         sections = [(f"{c.name}: {c.status}", [c.reason]) for c in (*clauses, level_sets)]
         verdict = "The method applies." if self.ok else "The method does not apply to the model as it stands."

@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from irpnm_atoms.console import printable
 from irpnm_model.language.node import plain
 
 _WIDTH = 100
@@ -29,7 +30,7 @@ class Document:
         written = []
         for title, lines in self._sections:
             written.append("\n".join([title, *(row for line in lines for row in _wrapped(line.text))]))
-        return "\n\n".join(written)
+        return printable("\n\n".join(written))
 
     __repr__ = __str__
 

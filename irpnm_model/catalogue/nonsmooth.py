@@ -66,7 +66,7 @@ def group_norm(u: Any, groups: Any = None, weights: Any = None, *, axis: Any = N
         groups: The size of consecutive groups; or one label per entry; or a list of index lists, which
             may overlap, and which leave the entries that they omit unpenalised.
         weights: One per group. Labelled groups are taken in the sorted order of their labels.
-        axis: In place of `groups`, the axis along which the norms run.
+        axis: In place of `groups`, the axis or axes along which the norms run.
     """
     # A copy, since the atom is built again whenever a Parameter changes.
     groups = list(groups) if isinstance(groups, Iterator | ValuesView) else groups
@@ -79,9 +79,17 @@ def nuclear_norm(X: Any) -> Atom:
     return atom("nuclear_norm", NuclearNorm, X)
 
 
-def tv(u: Any) -> Atom:
-    """The total variation: Σ|uᵢ₊₁ − uᵢ| for a vector, and for an image the isotropic one, as CVXPY's."""
-    return atom("tv", TotalVariation, u)
+def tv(u: Any, axes: Any = None, isotropic: bool = True) -> Atom:
+    """The total variation: Σ|uᵢ₊₁ − uᵢ| for a vector, and for an image the isotropic one, as CVXPY's.
+
+    Args:
+        u: An expression with any number of dimensions.
+        axes: Those along which entries are neighbours, by default all. The others are channels.
+        isotropic: Whether to sum, over the points that have a next one along all the axes, the norm of
+            their differences in all directions and channels. Otherwise, the sum of all absolute differences.
+    """
+    settings = {"axes": copy.copy(axes)} | ({} if isotropic else {"isotropic": False})
+    return atom("tv", TotalVariation, u, settings=settings)
 
 
 def slope(u: Any, weights: Any) -> Atom:

@@ -32,7 +32,8 @@ def piece_multipliers(assembly: Assembly, x: Array, subgradient: Array) -> Itera
                 whole = np.zeros(x.size)
                 whole[block.columns] = share
                 operator = role.operator
-                nu = operator.scale**2 if isinstance(operator, Selection) else operator.row_gram
+                # The rows of a map in g are orthogonal, so WWᵀ is diagonal.
+                nu = operator.apply(operator.adjoint(np.ones(operator.shape[0])))
                 yield role, operator.apply(whole) / nu
     for piece in assembly.entries.box_pieces:
         yield piece, _claim(assembly, piece, on_box)

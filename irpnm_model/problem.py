@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import threading
 import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from irpnm_atoms.console import printable
@@ -26,12 +28,38 @@ if TYPE_CHECKING:
     from irpnm_model.reports.explain import Explanation
 
 
+@dataclass(frozen=True, eq=False)
+class Minimize:
+    """An objective in CVXPY's style: `Problem(Minimize(f))` is `Problem(f)`."""
+
+    expr: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Maximize:
+    """An objective in CVXPY's style: `Problem(Maximize(f))` is `Problem(f, maximize=True)`."""
+
+    expr: Any
+
+
 class Problem:
-    """Minimise (or with `maximize=True`, maximise) a scalar expression under constraints."""
+    """Minimise (or with `maximize=True`, maximise) a scalar expression under constraints.
+
+    Attributes:
+        status: The status of the last solve; None before one.
+        value: The objective's value after the last solve; None before one.
+    """
+
+    status: str | None = None
+    value: float | None = None
 
     def __init__(
         self, objective: Any, constraints: Iterable[Constraint] = (), *, maximize: bool = False
     ) -> None:
+        if isinstance(objective, Minimize | Maximize):
+            if maximize and isinstance(objective, Minimize):
+                raise ModelError("The objective says Minimize, but the problem is to be maximised.")
+            objective, maximize = objective.expr, isinstance(objective, Maximize)
         self._program = Program(
             as_expression(objective, "The objective"), _as_constraints(constraints), -1.0 if maximize else 1.0
         )
@@ -39,7 +67,10 @@ class Problem:
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("_program", "_warm")}
+        return {name: vars(self)[name] for name in ("_program", "_warm")} | {
+            "status": self.status,
+            "value": self.value,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())
@@ -83,6 +114,9 @@ class Problem:
             warm = self._warm
             self._warm = warm and WarmStart(warm.x)
         result, duals, reached = solve(self._program, {}, warm, parsed)
+        self.status, self.value = result.status, result.fun
+        if result.status == "unbounded":
+            self.value = -self._program.sign * math.inf
         self._warm = reached and reached.for_later()
         for variable in self._program.variables:
             variable._set(_value=result[variable])

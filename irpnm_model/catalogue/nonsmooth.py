@@ -6,8 +6,11 @@ constants may be one number, one per entry, or a Parameter.
 
 import copy
 import math
-from collections.abc import Callable, Hashable, Iterator, ValuesView
+from collections.abc import Iterator, ValuesView
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.penalties.group_norm import GroupNorm, Norm2
@@ -22,7 +25,10 @@ from irpnm_atoms.penalties.pos import Pos
 from irpnm_atoms.penalties.scad import SCAD
 from irpnm_atoms.penalties.slope import Slope
 from irpnm_atoms.penalties.tv import TotalVariation
-from irpnm_model.language.expression import as_expression
+from irpnm_model.language.dispatch import implements
+from irpnm_model.language.expression import Expression, as_expression
+from irpnm_model.language.reductions import Axes, Reduction
+from irpnm_model.language.shaping import axes_of
 from irpnm_model.language.terms import Atom, atom
 
 __all__ = [
@@ -127,24 +133,42 @@ def log_sum(u: Any, eps: Any, weights: Any = None) -> Atom:
     return atom("log_sum", LogSum, u, eps=eps, weights=weights)
 
 
-def norm(u: Any, p: Any = 2) -> Atom:
-    """The p-norm of a vector, for p = 1, 2 or inf. With p = "fro" or "nuc", that norm of a matrix."""
-    norms: dict[Any, Callable[[Any], Atom]] = {
-        1: norm1,
-        2: norm2,
-        math.inf: norm_inf,
-        "inf": norm_inf,
-        "fro": norm2,
-        "nuc": nuclear_norm,
-    }
-    if not isinstance(p, Hashable) or p not in norms:
+def norm(u: Any, p: Any = 2, axis: Axes = None, *, keepdims: bool = False) -> Expression:
+    """The p-norm of a vector, or of each vector along axes, for any p ≥ 1 or inf.
+
+    With p = "fro" or "nuc", that norm of a matrix.
+    """
+    u, p = as_expression(u), math.inf if isinstance(p, str) and p == "inf" else p
+    named = isinstance(p, str) and p in ("fro", "nuc")
+    if not named and not (isinstance(p, Real) and p >= 1):
         raise ModelError(
-            f"p must be 1, 2, inf, 'fro' or 'nuc', but it is {p!r}. penalty_atom builds other powers."
+            f"p must be a number of at least 1, inf, 'fro' or 'nuc', but it is {p!r}. "
+            "A sum of smaller powers is written np.sum(np.abs(u)**p)."
         )
-    u = as_expression(u)
-    if len(u.shape) > 1 and p not in ("fro", "nuc"):
+    if axis is None and u.ndim > 1 and not named:
         raise ModelError(
             f"norm(u, {p}) is for vectors, but u has shape {u.shape}, where NumPy and CVXPY mean an operator "
-            "norm. Use norm1, norm2 or norm_inf over all entries, or group_norm(u, axis=...)."
+            "norm. Use norm1, norm2 or norm_inf over all entries, or give an axis."
         )
-    return norms[p](u)
+    whole = len(axes_of(u, axis)) == u.ndim
+    if p == "nuc" and not whole:
+        raise ModelError(f"The nuclear norm is that of one matrix, but u has shape {u.shape}.")
+    atoms = {1: norm1, 2: norm2, math.inf: norm_inf, "fro": norm2, "nuc": nuclear_norm}
+    if whole and p in atoms:
+        return atoms[p](u).reshape((1,) * u.ndim) if keepdims else atoms[p](u)
+    return Reduction("norm", u, axis, keepdims, 2.0 if named else float(p))
+
+
+@implements(np.linalg.norm)
+def _numpy_norm(x: Expression, ord: Any = None, axis: Axes = None, keepdims: bool = False) -> Expression:
+    axes = axes_of(x, axis)
+    if ord is None or isinstance(ord, str) or len(axes) == 1:
+        return norm(x, 2 if ord is None else ord, axes, keepdims=keepdims)
+    if len(axes) != 2 or ord not in (1, math.inf):
+        raise ModelError(f"of a matrix, ord must be None, 'fro', 'nuc', 1 or inf, but it is {ord!r}.")
+    return abs(x).sum(axes[ord != 1], keepdims=True).max(axes, keepdims)
+
+
+@implements(np.linalg.vector_norm)
+def _vector_norm(x: Expression, *, axis: Axes = None, keepdims: bool = False, ord: Any = 2) -> Expression:
+    return norm(x, ord, axes_of(x, axis), keepdims=keepdims)

@@ -1,4 +1,5 @@
 """Expressions: immutable trees of variables, parameters, data and atoms."""
 
-# Importing it fills the table in `dispatch`.
+# Importing these fills the table in `dispatch`.
+from irpnm_model.language import numpy_functions as numpy_functions
 from irpnm_model.language import operators as operators

@@ -11,13 +11,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from irpnm_atoms.arrays import Array, Explicit, Shape, dense
-from irpnm_atoms.errors import AssumptionError, ModelError
-from irpnm_model.language.dispatch import RULES
+from irpnm_atoms.errors import ModelError
+from irpnm_model.language.dispatch import RULES, UfuncHook, call_function
 from irpnm_model.language.labels import Labels
 from irpnm_model.language.node import Node, Pieces, brief, postorder
 
-SUM, PRODUCT, PRIMARY = range(3)  # how tightly a node binds in print
+SUM, PRODUCT, RAISED, PRIMARY = range(4)  # how tightly a node binds in print
 _KEEP_MATMUL = ("pandas.", "scipy.sparse.linalg", "pylops")
+_ONLY_LOOK = ("scipy.sparse.", "irpnm_model.")  # these convert an operand just to learn what it is
 
 
 class Expression(Node):
@@ -31,8 +32,7 @@ class Expression(Node):
     _nonaffine = False
     _binding = PRIMARY
 
-    # NumPy, SciPy, pandas and Dask look at these to hand their operators over to us.
-    __array_ufunc__ = None
+    # SciPy, pandas and Dask look at these to hand their operators over to us.
     __array_priority__ = 1000
     __pandas_priority__ = 5000
 
@@ -106,18 +106,13 @@ class Expression(Node):
         return RULES[np.matmul](other, self)
 
     def __pow__(self, exponent: Any) -> Expression:
-        if self._varies:
-            self._not_affine(f"({brief(self)})**{exponent}", "For squares use im.sum_squares")
         return RULES[np.power](self, exponent)
 
-    def __abs__(self) -> NoReturn:
-        self._not_affine(f"abs({brief(self)})", "For a sum of absolute values use im.norm1")
+    def __rpow__(self, base: Any) -> Expression:
+        return RULES[np.power](base, self)
 
-    def _not_affine(self, written: str, advice: str) -> NoReturn:
-        raise AssumptionError(
-            f"{written} is neither affine nor an atom. {advice}; any other formula becomes an atom "
-            "through im.smooth_atom or im.penalty_atom."
-        )
+    def __abs__(self) -> Expression:
+        return RULES[np.absolute](self)
 
     def __getitem__(self, key: Any) -> Expression:
         return RULES[operator.getitem](self, key)
@@ -126,6 +121,14 @@ class Expression(Node):
         if not self.shape:
             raise TypeError(f"{brief(self)} is a scalar, so it cannot be iterated over.")
         return (self[i] for i in range(self.shape[0]))
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError(f"{brief(self)} is a scalar, so it has no len().")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
 
     @property
     def T(self) -> Expression:
@@ -137,13 +140,39 @@ class Expression(Node):
     def ravel(self, order: str = "C") -> Expression:
         return RULES[np.reshape](self, -1, order)
 
+    flatten = ravel
+
+    def transpose(self, *axes: Any) -> Expression:
+        return RULES[np.transpose](self, axes[0] if len(axes) == 1 else axes or None)
+
+    def diagonal(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
+        return RULES[np.diagonal](self, offset, axis1, axis2)
+
+    def squeeze(self, axis: int | Sequence[int] | None = None) -> Expression:
+        return RULES[np.squeeze](self, axis)
+
+    def dot(self, other: Any) -> Expression:
+        return RULES[np.dot](self, other)
+
+    def clip(self, min: Any = None, max: Any = None) -> Expression:
+        return RULES[np.clip](self, min, max)
+
+    def cumsum(self, axis: int | None = None) -> Expression:
+        return RULES[np.cumsum](self, axis)
+
+    def max(self, axis: int | Sequence[int] | None = None, keepdims: bool = False) -> Expression:
+        return RULES[np.max](self, axis, keepdims=keepdims)
+
+    def min(self, axis: int | Sequence[int] | None = None, keepdims: bool = False) -> Expression:
+        return RULES[np.min](self, axis, keepdims=keepdims)
+
     def sum(
         self, axis: int | Sequence[int] | None = None, keepdims: bool = False, out: None = None
     ) -> Expression:
-        return RULES[np.sum](self, axis, keepdims)
+        return RULES[np.sum](self, axis, keepdims=keepdims)
 
     def mean(self, axis: int | Sequence[int] | None = None, keepdims: bool = False) -> Expression:
-        return RULES[np.mean](self, axis, keepdims)
+        return RULES[np.mean](self, axis, keepdims=keepdims)
 
     def __le__(self, other: Any) -> Any:
         return RULES[operator.le](self, other)
@@ -164,18 +193,26 @@ class Expression(Node):
     __rlshift__ = __rshift__
 
     def __lt__(self, other: Any) -> NoReturn:
-        raise ModelError("Only <=, >= and == make constraints: with <, > or != a minimum need not exist.")
+        raise ModelError(
+            "Only <=, >= and == make constraints: with <, > or != a minimum need not exist. "
+            "For Python's max and min of expressions, write np.maximum and np.minimum."
+        )
 
     __gt__ = __lt__
     __ne__ = __lt__  # type: ignore[assignment]
     __hash__ = object.__hash__
+
+    __array_ufunc__ = UfuncHook()
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return call_function(function, args, options)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return opaque(self, dtype)
 
 
 def opaque(operand: object, dtype: Any) -> Array:
-    """What NumPy sees of our objects: a scalar object, which makes SciPy's sparse arrays hand over.
+    """What NumPy sees of a scalar: an object. SciPy's sparse arrays see all our objects so, and hand over.
 
     Some libraries never hand `@` over and convert their right operand instead. That is the only
     moment at which we can point their users to `linear_map`.
@@ -188,13 +225,33 @@ def opaque(operand: object, dtype: Any) -> Array:
         )
     if dtype is not None and np.dtype(dtype) != object:
         raise ModelError("An expression is not an array of numbers. Use its .value after a solve.")
+    if getattr(operand, "shape", ()) and not caller.startswith(_ONLY_LOOK):
+        raise ModelError(
+            f"{operand!r:.160} cannot become an array, as {_converter()} would have it. Write A @ x for "
+            "A.dot(x), np.stack for a list of expressions, and im.logsumexp for SciPy's; for numbers, use "
+            ".value after a solve."
+        )
     wrapped = np.empty((), dtype=object)
     wrapped[()] = operand
     return wrapped
 
 
+def _converter() -> str:
+    """The function of NumPy or SciPy that the user called. One that is written in C leaves no trace."""
+    frame: Any = sys._getframe(3)
+    name = "np.array, np.asarray, np.asanyarray, np.ascontiguousarray, np.asfortranarray or A.dot(x)"
+    while frame and frame.f_globals.get("__name__", "").startswith(("numpy.", "scipy.")):
+        name, frame = frame.f_code.co_name, frame.f_back
+    return name
+
+
 def as_expression(value: Any, name: str = "The argument", *, infinite: bool = False) -> Expression:
     return value if isinstance(value, Expression) else RULES[as_expression](value, name, infinite)
+
+
+def number(e: Expression) -> float | None:
+    """The value of a plain scalar constant."""
+    return None if e.shape or e._args or e._varies or e._parametric else e._compute().item()
 
 
 def as_value(value: Explicit) -> Any:

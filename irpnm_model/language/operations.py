@@ -13,9 +13,11 @@ from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import AlongAxis
 from irpnm_atoms.maps.explicit import Selection
-from irpnm_model.language.expression import PRIMARY, PRODUCT, SUM, Expression
+from irpnm_model.language.expression import PRIMARY, PRODUCT, RAISED, SUM, Expression, number
 from irpnm_model.language.labels import Labels, along, combine, require_same_order
 from irpnm_model.language.node import Pieces, brief, plain
+from irpnm_model.language.primitives import DIVIDE, MULTIPLY
+from irpnm_model.language.stacks import product_map
 
 
 class Form(NamedTuple):
@@ -94,8 +96,10 @@ class Add(Entrywise):
 
 
 def add(left: Expression, right: Expression, sign: int) -> Expression:
-    if sign > 0 and not (left.shape or left._args or left._varies or left._parametric) and left.value == 0:
-        return right  # Python's sum starts from 0
+    if number(left) == 0:  # Python's sum starts from 0
+        return right if sign > 0 else Negation(right)
+    if number(right) == 0:
+        return left
     return Add(left, "+" if sign > 0 else "-", right, sign=sign)
 
 
@@ -124,6 +128,7 @@ def _times(left: Explicit, right: Explicit, shape: Shape) -> Explicit:
 
 
 class Product(Entrywise):
+    primitive = MULTIPLY
     _binding = PRODUCT
 
     def __init__(self, left: Expression, right: Expression) -> None:
@@ -140,21 +145,24 @@ class Product(Entrywise):
 
     def _pieces(self, latex: bool) -> Pieces:
         left, right = self._args
-        return (*left._within(PRODUCT), r" \cdot " if latex else "*", *right._within(PRIMARY))
+        return (*left._within(PRODUCT), r" \cdot " if latex else "*", *right._within(RAISED))
 
 
 def star(left: Expression, right: Expression) -> Expression:
     """`left * right`, unless it looks like a matrix product."""
     for matrix, vector in ((left, right), (right, left)):
-        if matrix.ndim == 2 and vector.ndim == 1 and vector._varies and min(matrix.shape[0], vector.size) > 1:
+        shaped = matrix.ndim == 2 and vector.ndim == 1 and min(matrix.shape[0], vector.size) > 1
+        if shaped and vector._varies and not matrix._varies and matrix.shape[1] > 1:
             raise ModelError(
                 f"{brief(left)} * {brief(right)} multiplies shapes {left.shape} and {right.shape} entry by "
-                "entry. For a matrix product write A @ x; to broadcast on purpose, im.multiply(A, x)."
+                "entry, as np.multiply does. For a matrix product write A @ x; to broadcast on purpose, "
+                "im.multiply(A, x)."
             )
     return Product(left, right)
 
 
 class Quotient(Entrywise):
+    primitive = DIVIDE
     _binding = PRODUCT
 
     def __init__(self, left: Expression, right: Expression) -> None:
@@ -170,31 +178,16 @@ class Quotient(Entrywise):
         return np.asarray(1 / divisor)
 
     def _compute(self, *values: Explicit) -> Explicit:
+        if self._args[1]._varies:
+            with np.errstate(all="ignore"):
+                return dense(values[0]) / dense(values[1])
         return _times(values[0], self._reciprocal(values[1]), self.shape)
 
     def _lower(self, form: Form, divisor: Explicit) -> Form:
         return form.spread(self._args[0].shape, self.shape).times(flat(self._reciprocal(divisor), self.shape))
 
     def _pieces(self, latex: bool) -> Pieces:
-        return (*self._args[0]._within(PRODUCT), "/", *self._args[1]._within(PRIMARY))
-
-
-class Power(Entrywise):
-    """Of parameters and data only."""
-
-    def __init__(self, base: Expression, exponent: Expression) -> None:
-        super().__init__(base, "**", exponent)
-        if exponent._varies:
-            self._set(_nonaffine=True)
-
-    def _compute(self, *values: Explicit) -> Explicit:
-        with np.errstate(all="ignore"):  # the compiler refuses what is not finite
-            return dense(values[0]) ** dense(values[1])
-
-    def _pieces(self, latex: bool) -> Pieces:
-        base, exponent = self._args
-        raised = ("^{", exponent, "}") if latex else ("**", *exponent._within(PRIMARY))
-        return (*base._within(PRIMARY), *raised)
+        return (*self._args[0]._within(PRODUCT), "/", *self._args[1]._within(RAISED))
 
 
 class MatMul(Expression):
@@ -213,7 +206,7 @@ class MatMul(Expression):
         elif left.ndim == 1:
             shape, labels = (*right.shape[:-2], right.shape[-1]), right._labels[-1:]
         else:
-            shape = (*left.shape[:-2], *right.shape[:-2], left.shape[-2], right.shape[-1])
+            shape = (*np.broadcast_shapes(left.shape[:-2], right.shape[:-2]), left.shape[-2], right.shape[-1])
             labels = (along(left._labels, -2), along(right._labels, -1))
         super().__init__((left, right), shape, _labels=labels)
         if left._varies and right._varies:
@@ -224,18 +217,17 @@ class MatMul(Expression):
         return left @ right
 
     def _lower(self, left: Any, right: Any) -> Form:
-        if isinstance(right, Form):
-            form, shape, matrix = right, self._args[1].shape, left
-            axis = max(len(shape) - 2, 0)
-        else:
-            form, shape, matrix = left, self._args[0].shape, right.T
-            axis = len(shape) - 1
+        form, place, matrix = (right, 1, left) if isinstance(right, Form) else (left, 0, right)
+        shape = self._args[place].shape
+        if matrix.ndim > 2:
+            return form.mapped(product_map(matrix, shape, place))
+        matrix, axis = (matrix, max(len(shape) - 2, 0)) if place else (matrix.T, len(shape) - 1)
         operator = algebra.from_matrix(matrix[None, :] if matrix.ndim == 1 else matrix)
         return form.mapped(on_axis(operator, shape, axis))
 
     def _pieces(self, latex: bool) -> Pieces:
         left, right = self._args
-        return (*left._within(PRODUCT), r"\," if latex else " @ ", *right._within(PRIMARY))
+        return (*left._within(PRODUCT), r"\," if latex else " @ ", *right._within(RAISED))
 
 
 def _unfit(left: Expression, right: Expression) -> str:
@@ -243,11 +235,9 @@ def _unfit(left: Expression, right: Expression) -> str:
         return "Scalars are multiplied with *"
     if left.shape[-1] != right.shape[-1 if right.ndim == 1 else -2]:
         return "The inner sizes differ; a .T or a .ravel() may be missing"
-    if any(
-        side.ndim > 2 and (not side._varies or other.ndim > 2)
-        for side, other in ((left, right), (right, left))
-    ):
-        return "The data in a product has one or two dimensions"
+    stacks = zip(left.shape[-3::-1], right.shape[-3::-1], strict=False)
+    if any(a != b and 1 not in (a, b) for a, b in stacks):
+        return "The stacks of matrices do not broadcast"
     return ""
 
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import operator
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from irpnm_model.language import operations, shaping
-from irpnm_model.language.constraints import compare
+from irpnm_model.language.constraints import Constraint, compare
 from irpnm_model.language.data import is_dask
-from irpnm_model.language.dispatch import RULES, implements
+from irpnm_model.language.dispatch import implements
 from irpnm_model.language.expression import Expression, as_expression
 from irpnm_model.language.leaves import Constant
 from irpnm_model.language.linear_map import LinearMap, linear_map
@@ -19,9 +19,18 @@ from irpnm_model.language.linear_map import LinearMap, linear_map
 
 @implements(as_expression)
 def _converted(value: Any, name: str, infinite: bool) -> Expression:
-    if isinstance(value, list | tuple) and any(isinstance(entry, Expression) for entry in value):
+    if isinstance(value, list | tuple) and _holds_expression(value):
         return shaping.stack(value)
+    if type(value) is np.ndarray and value.dtype == object and _holds_expression(list(value.flat)):
+        return shaping.reshape(shaping.stack(value.flat), value.shape)
     return Constant(value, name, infinite)
+
+
+def _holds_expression(items: Sequence[Any]) -> bool:
+    return any(
+        isinstance(item, Expression) or (isinstance(item, list | tuple) and _holds_expression(item))
+        for item in items
+    )
 
 
 def _as_map(operand: Any) -> LinearMap | None:
@@ -50,7 +59,7 @@ def _subtract(left: Any, right: Any) -> Expression:
     return operations.add(left, as_expression(right, "The data b in `… - b`"), -1)
 
 
-@implements(operator.mul)
+@implements(operator.mul, np.multiply)
 def _star(left: Any, right: Any) -> Any:
     e, other = (left, right) if isinstance(left, Expression) else (right, left)
     if e.ndim != 2 and (found := _as_map(other)) is not None:
@@ -75,23 +84,17 @@ def matmul(left: Any, right: Any) -> Expression:
     return operations.MatMul(left, as_expression(right, "The matrix A in `… @ A`"))
 
 
-@implements(np.power)
-def _power(base: Expression, exponent: Any) -> Expression:
-    return operations.Power(base, as_expression(exponent, "The exponent"))
+def _relation(sense: str, mirrored: str) -> Callable[[Any, Any], Constraint]:
+    def relate(left: Any, right: Any) -> Constraint:
+        return compare(sense, left, right) if isinstance(left, Expression) else compare(mirrored, right, left)
+
+    return relate
 
 
-RULES.update(
-    {
-        np.negative: operations.Negation,
-        operator.getitem: shaping.index,
-        np.transpose: shaping.transpose,
-        np.reshape: shaping.reshape,
-        np.sum: shaping.sum,
-        np.mean: shaping.mean,
-        operator.le: partial(compare, "<="),
-        operator.ge: partial(compare, ">="),
-        operator.eq: partial(compare, "=="),
-        operator.rshift: partial(compare, ">>"),
-        operator.lshift: partial(compare, "<<"),
-    }
-)
+implements(operator.le, np.less_equal)(_relation("<=", ">="))
+implements(operator.ge, np.greater_equal)(_relation(">=", "<="))
+implements(operator.eq, np.equal)(_relation("==", "=="))
+implements(operator.rshift, np.right_shift)(_relation(">>", "<<"))
+implements(operator.lshift, np.left_shift)(_relation("<<", ">>"))
+implements(np.negative)(operations.Negation)
+implements(operator.getitem)(shaping.index)

@@ -165,7 +165,7 @@ def test_the_convexity_of_a_quadratic_form_does_not_depend_on_units(store):
         (im.group_norm, {}, "groups or axis"),
         (im.nuclear_norm, {}, "needs a matrix"),
         (im.log_det, {}, "square matrix"),
-        (im.norm, {"p": 3}, "p must be"),
+        (im.norm, {"p": 0.5}, "p must be"),
     ],
 )
 def test_bad_constants_are_named(atom, constants, message):

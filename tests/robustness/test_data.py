@@ -137,7 +137,7 @@ x = im.Variable(4, name="x")
         (lambda: A.T @ x, r"\(4, 12\) and \(4,\)"),
         (lambda: 0 <= x <= 1, "chain"),
         (lambda: x < 1, "<="),
-        (lambda: x**2, "sum_squares"),
+        (lambda: np.sort(x), "np.sort.*slope"),
         (lambda: x / np.arange(4), "nonzero.*position 0"),
         (lambda: np.zeros((0, 4)) @ x, "empty"),
         (lambda: x[2:2], "empty"),

@@ -48,16 +48,53 @@ from irpnm_model.catalogue.smooth import (
 )
 from irpnm_model.catalogue.survival import cox_loss
 from irpnm_model.custom import Penalty, Smooth, check_atom, penalty_atom, smooth_atom
+from irpnm_model.language.arrangements import diag, kron, outer, roll
 from irpnm_model.language.constraints import Constraint
+from irpnm_model.language.entrywise import abs as abs
+from irpnm_model.language.entrywise import (
+    arctan,
+    cos,
+    exp,
+    expit,
+    expm1,
+    hypot,
+    log,
+    log1p,
+    logaddexp,
+    maximum,
+    minimum,
+    power,
+    sin,
+    sqrt,
+    square,
+    tanh,
+    where,
+)
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.leaves import Parameter, Variable
 from irpnm_model.language.linear_map import LinearMap, linear_map
-from irpnm_model.language.shaping import cumsum, diff, hstack, mean, multiply, sum, trace, vstack
+from irpnm_model.language.reductions import logsumexp
+from irpnm_model.language.reductions import max as max
+from irpnm_model.language.reductions import min as min
+from irpnm_model.language.shaping import (
+    concatenate,
+    cumsum,
+    diff,
+    hstack,
+    mean,
+    multiply,
+    stack,
+    sum,
+    trace,
+    transpose,
+    vstack,
+)
 from irpnm_model.plots import plot_atom, plot_graph
-from irpnm_model.problem import Problem, maximize, minimize
+from irpnm_model.problem import Maximize, Minimize, Problem, maximize, minimize
 from irpnm_model.solving.result import ConvergenceWarning, Result
 from irpnm_model.studies.path import Path
 
+# abs, max and min are left out, so that `import *` keeps Python's own.
 __all__ = [
     "FISTA",
     "GIPN",
@@ -67,6 +104,8 @@ __all__ = [
     "ConvergenceWarning",
     "Expression",
     "LinearMap",
+    "Maximize",
+    "Minimize",
     "ModelError",
     "Parameter",
     "Path",
@@ -76,13 +115,20 @@ __all__ = [
     "Smooth",
     "Variable",
     "ZeroFPR",
+    "arctan",
     "check_atom",
+    "concatenate",
     "convolution",
+    "cos",
     "cox_loss",
     "cumsum",
     "dct",
+    "diag",
     "diff",
     "entropy",
+    "exp",
+    "expit",
+    "expm1",
     "finite_difference",
     "gamma",
     "gaussian_blur",
@@ -92,43 +138,61 @@ __all__ = [
     "hinge",
     "hstack",
     "huber",
+    "hypot",
+    "kron",
     "linear_map",
+    "log",
+    "log1p",
     "log_barrier",
     "log_det",
     "log_sum",
+    "logaddexp",
     "logcosh",
     "logistic",
     "logistic_loss",
+    "logsumexp",
     "maximize",
+    "maximum",
     "mcp",
     "mean",
     "minimize",
+    "minimum",
     "multiply",
     "norm",
     "norm1",
     "norm2",
     "norm_inf",
     "nuclear_norm",
+    "outer",
     "penalty_atom",
     "pinball",
     "plot_atom",
     "plot_graph",
     "poisson",
     "pos",
+    "power",
     "pseudo_huber",
     "quad_form",
+    "roll",
     "scad",
+    "sin",
     "slope",
     "smooth_atom",
     "softmax_loss",
+    "sqrt",
+    "square",
     "squared_hinge",
+    "stack",
     "studentt",
     "sum",
     "sum_squares",
+    "tanh",
     "trace",
+    "transpose",
     "tukey",
     "tv",
     "vstack",
     "wavelet",
     "welsch",
+    "where",
 ]

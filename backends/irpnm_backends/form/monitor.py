@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from irpnm_atoms.arrays import Array
-from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.canonical import Point, Term
 
 Status: TypeAlias = Literal[
     "converged", "max_iter", "time_limit", "stalled", "interrupted", "unbounded", "infeasible"
@@ -17,12 +17,19 @@ Status: TypeAlias = Literal[
 Multipliers: TypeAlias = tuple[Array, ...]  # yᵢ ∈ ∂hᵢ(Wᵢx − cᵢ), one for each coupled term
 
 
+class Proof(NamedTuple):
+    """Of infeasibility, multipliers of some terms' domains. Of unboundedness, a direction."""
+
+    multipliers: Sequence[tuple[Term[Any], Array]] = ()
+    direction: Array | None = None
+
+
 class Stop(Exception):
     """Ends a solve from any depth. The driver then returns the best point."""
 
-    def __init__(self, status: Status, detail: str = "") -> None:
+    def __init__(self, status: Status, detail: str = "", proof: Proof | None = None) -> None:
         super().__init__(status, detail)
-        self.status, self.detail = status, detail
+        self.status, self.detail, self.proof = status, detail, proof
 
 
 @dataclass(frozen=True)

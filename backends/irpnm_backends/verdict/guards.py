@@ -13,6 +13,7 @@ from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.form.canonical import Point
 
 _ADVICE = "im.check_atom shows an input that breaks it."
+_CLEAR_SHARE = 0.03  # a measured slope convicts a gradient if its own error is this small beside their gap
 
 
 def require_numbers(point: Point) -> None:
@@ -47,19 +48,22 @@ def _gradient_fault(function: Smooth, u: Array, spread: float) -> str:
     if not math.isfinite(value):
         return ""
     gradient, direction = function.gradient(u), probe(u.size, 7)
-    claimed, measured = float(gradient @ direction), math.nan
-    for step in spread * np.logspace(-2, -10, 9):
+    claimed, slopes, measured = float(gradient @ direction), [], None
+    for step in spread * np.geomspace(1e-2, 1e-10, 15):
         ahead, behind = function.value(u + step * direction), function.value(u - step * direction)
         if not math.isfinite(ahead - behind):
             continue
-        slope, noise = (ahead - behind) / (2 * step), 100 * EPS * abs(value) / step
-        bend = abs(ahead + behind - 2 * value) / step
-        if math.isfinite(measured) and noise > 0.01 * abs(measured - claimed):
-            break  # shorter steps would only measure rounding
-        measured = slope
-        if abs(slope - claimed) <= 1e-4 * (norm(gradient) + bend) + noise:
+        if ahead == behind == value:
+            break  # the step has drowned in rounding
+        slopes.append((ahead - behind) / (2 * step))
+        error, bend = abs(slopes[-1] - claimed), abs(ahead + behind - 2 * value) / step
+        if error <= 1e-4 * (norm(gradient) + bend):
             return ""
-    if math.isnan(measured):
+        # Rounding may hide inside the user's code, so only differences that agree with each other count.
+        doubt = np.ptp(slopes[-3:]) + 100 * EPS * abs(value) / step
+        if measured is None and len(slopes) >= 3 and doubt < _CLEAR_SHARE * error:
+            measured = slopes[-1]
+    if measured is None:
         return ""
     return f"The gradient of {{}} is wrong: it gives the slope {claimed:.6g}, and the values {measured:.6g}."
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from irpnm_atoms.arrays import EPS, Array, collapse, is_scalar, per_entry, take
+from irpnm_atoms.function import Entrywise
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.box import Box
@@ -34,6 +35,28 @@ def entry_bounds(piece: Piece) -> tuple[Array, Array]:
         per_entry((bound + piece.offset) / scale, piece.function.size) for bound in piece.function.bounds()
     )
     return np.where(scale > 0, low, high), np.where(scale > 0, high, low)
+
+
+def without_masked_rows(piece: Piece) -> Piece:
+    """The same term with no zero in its selection's scale, if the rows that have one are worth nothing."""
+    function, selection = piece.function, piece.operator
+    if not (isinstance(function, Entrywise) and isinstance(selection, Selection)) or np.all(selection.scale):
+        return piece
+    masked = per_entry(selection.scale == 0, function.size)
+    constant = -per_entry(piece.offset, function.size)
+    if (bounds := piece.function.bounds()) is not None:
+        if np.any(masked & ((constant < bounds[0]) | (constant > bounds[1]))):
+            return piece
+        function = Box(
+            function.size, np.where(masked, -np.inf, bounds[0]), np.where(masked, np.inf, bounds[1])
+        )
+    elif np.any(function.weighted(function.entry_values(constant))[masked]):
+        return piece
+    else:
+        function = function.scaled(1.0 * ~masked)
+    scale = collapse(np.where(masked, 1.0, selection.scale))
+    operator = Selection(selection.shape[1], None if selection.diagonal else selection.index, scale)
+    return replace(piece, function=function, operator=operator)
 
 
 class Entries:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.maps import algebra
@@ -15,9 +16,11 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.box import Box
 from irpnm_atoms.penalties.calculus import Tight, Zero
+from irpnm_atoms.penalties.grouping import partition
 from irpnm_atoms.penalties.merge import chain, separable_sum
+from irpnm_atoms.penalties.simplices import Simplices
 from irpnm_atoms.penalties.symmetry import OnSymmetric, asymmetry, keeps_symmetry
-from irpnm_model.compiler.entries import Entries, on_entries
+from irpnm_model.compiler.entries import Entries, on_entries, without_masked_rows
 from irpnm_model.compiler.pieces import Piece
 from irpnm_model.language.leaves import Variable
 
@@ -73,7 +76,7 @@ def assemble(
     So are the penalties on the `barred` columns: those of variables whose symmetry they would break.
     """
     assembly, ranked = Assembly(Entries(size), losses), []
-    for piece in pieces:
+    for piece in map(without_masked_rows, pieces):
         if any(piece.operator.touched()[columns].any() for columns in barred):
             assembly.couple(piece, "its prox would not keep a variable symmetric")
         else:
@@ -139,6 +142,8 @@ def _localised(piece: Piece) -> tuple[Array, Penalty, str] | None:
 
 
 def _add_block(assembly: Assembly, piece: Piece, free: Array) -> None:
+    if _add_simplices(assembly, piece, free):
+        return None
     local = _localised(piece)
     if local is None:
         return assembly.couple(piece, "its map is neither diagonal nor tight")
@@ -164,6 +169,31 @@ def _add_block(assembly: Assembly, piece: Piece, free: Array) -> None:
     free[columns] = False
     assembly.blocks.append(block)
     return assembly.merge(rule, piece, outcome)
+
+
+def _add_simplices(assembly: Assembly, piece: Piece, free: Array) -> bool:
+    """Equalities that share no entry join the bounds on their entries, where those carry nothing else."""
+    operator, bounds = piece.operator, piece.function.bounds()
+    if bounds is None or np.any(bounds[0] != bounds[1]) or piece.function.size == 1:
+        return False
+    stored = operator.explicit and not operator.remote
+    if not stored or operator.entries > max(operator.shape[1], algebra.SMALL):
+        return False
+    rows, columns, normal = sp.find(sp.csr_array(operator.matrix()))
+    order = np.argsort(columns, kind="stable")
+    rows, columns, normal = rows[order], columns[order], normal[order]
+    if not (np.diff(columns).all() and np.bincount(rows, minlength=operator.shape[0]).all()):
+        return False
+    penalty, box = assembly.entries.stages(columns)
+    if penalty is not None or box is None or not free[columns].all():
+        return False
+    simplices = Simplices(box, partition(rows.astype(np.intp)), normal, bounds[0] + piece.offset)
+    if simplices.empty or _uneven(assembly.losses, columns, simplices):
+        return False
+    free[columns] = False
+    assembly.blocks.append(Block(columns, simplices, [BOX, piece]))
+    assembly.merge("hyperplanes", piece, "joins g; each row's multiplier is found inside the prox")
+    return True
 
 
 def _uneven(losses: Sequence[Piece], columns: Array, penalty: Penalty) -> bool:

@@ -16,10 +16,12 @@ from irpnm_atoms.maps.explicit import Matrix, Selection
 from irpnm_atoms.penalties.base import Scaled
 from irpnm_atoms.penalties.box import Box
 from irpnm_atoms.penalties.calculus import AddedQuadratic, Affine, Tight, Zero
+from irpnm_atoms.penalties.grouping import partition
 from irpnm_atoms.penalties.hyperplane import OnHyperplane
 from irpnm_atoms.penalties.merge import Chain, SeparableSum
 from irpnm_atoms.penalties.of_smooth import OfSmooth
 from irpnm_atoms.penalties.psd import PSDCone
+from irpnm_atoms.penalties.simplices import Simplices
 from irpnm_atoms.penalties.sublevel import sublevel
 from irpnm_atoms.penalties.symmetry import OnSymmetric
 from irpnm_atoms.smooth.base import Smooth
@@ -107,6 +109,10 @@ SUBJECTS = {
     "psd cone": PSDCone(3),
     "simplex": OnHyperplane(Box(N, 0.0), np.ones(N), 1.0),
     "capped simplex": OnHyperplane(Box(N, 0.0, 0.3), WIDTHS, 2.0),
+    "simplex in each row": Simplices(Box(N, 0.0), partition(np.arange(N) // 3), 1.0, 1.0),
+    "simplex in each column": Simplices(Box(N, -1.0), partition(np.arange(N) % 3), -2.0, WIDTHS[:3]),
+    "long simplices": Simplices(Box(2 * N, 0.0), partition(np.arange(2 * N) % 2), 1.0, WIDTHS[:2]),
+    "uneven simplices": Simplices(BOX, partition(np.arange(N) % 5), SIGNS * WIDTHS, 0.1 * WIDTHS[:5]),
     "l1 with a sum": OnHyperplane(L1, SIGNS * WEIGHTS, 0.0),
     "zero": Zero(N),
     "scaled": Scaled(GROUPS, 0.4),

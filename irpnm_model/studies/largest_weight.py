@@ -3,51 +3,43 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, probe
+from irpnm_atoms.arrays import Array, norm
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_backends.form.canonical import Point, Term
+from irpnm_backends.form.canonical import Canonical
 from irpnm_backends.form.scales import units
 from irpnm_model.compiler.program import Program
 from irpnm_model.language.leaves import Parameter
 from irpnm_model.solving.solve import WarmStart, solve_at
+from irpnm_model.studies.vanishing import kink_of, scaled_penalties
+
+_ROUNDING = 1e-13  # relative, in a prox or a product with a map
+_SOLVED = 1e-7  # the error of a solve, relative to the lengths at which the unknowns matter
+_BY_PROX, _BY_SOLVES = 1e-10, 2e-3  # the precision of the bisection
+_MARGIN = 1e-8  # above the threshold, so that the solve there gives exact zeros
+_LEAP = 1e3  # between the weights that are tried for a first solution at which the penalties vanish
+_MOST_LEAPS = 25
+
+
+class NoLargestWeight(ModelError):
+    """No value of the parameter is the least at which penalties vanish."""
 
 
 def largest_weight(program: Program, parameter: Parameter) -> tuple[float, WarmStart | None]:
     """λmax, and a warm start at the solution that it gives."""
     search = _Search(program, parameter)
-    if search.exact:
-        weight = search.threshold(search.origin, 1.0, 0.5)
-        for _ in range(30):  # unpenalised entries move, and the threshold moves with them
-            x = search.solve(weight := 2 * weight)
-            if search.vanishes(x, search.descent(x)):
-                return search.threshold(x, weight, 1e-10) * (1 + 1e-8), search.state
-            weight *= 8
-        raise search.refusal("no value of it makes the penalty vanish")
-    return _least(search.vanishes_at, 1.0, 2e-3, search), search.state
-
-
-def _least(holds: Callable[[float], bool], guess: float, precision: float, search: _Search) -> float:
-    """Bisection on a logarithmic scale, for a condition that holds from some value upwards."""
-    found = holds(guess)
-    factor = 1e-2 if found else 1e2
-    for _ in range(25):
-        if holds(guess * factor) != found:
-            break
-        guess *= factor
-    else:
-        raise search.refusal(
-            "the penalty vanishes at every value" if found else "no value makes the penalty vanish"
-        )
-    low, high = sorted((guess, guess * factor))
-    while high > low * (1 + precision):
-        middle = (low * high) ** 0.5
-        low, high = (low, middle) if holds(middle) else (middle, high)
-    return high
+    if search.unit.coupled:
+        return search.least(search.vanishes_at, 1.0, _BY_SOLVES), search.state
+    weight = search.first_guess()
+    for _ in range(_MOST_LEAPS):
+        # Afresh, and far above λmax: the start of a robust loss then fits the unpenalised entries alone.
+        weight, search.state = _LEAP * weight, None
+        if search.vanishes_at(weight):
+            return search.least(search.stays(search.x), weight, _BY_PROX) * (1 + _MARGIN), search.state
+    raise search.refusal("no value makes the penalty vanish")
 
 
 class _Search:
@@ -56,65 +48,80 @@ class _Search:
         self.state: WarmStart | None = None
         if parameter.shape:
             raise self.refusal("it is not a scalar")
-        self.unit, doubled = (program.canonical({parameter: value}) for value in (1.0, 2.0))
-        pairs = zip(self.unit.terms, doubled.terms, strict=False)
-        self.penalties = [one for one, two in pairs if _grows(one, two)]
+        # A penalty that has a prox may have been given multipliers only for speed.
+        self._textbook = bool(program.canonical({parameter: 1.0}).coupled)
+        self._textbook = self._textbook and not self.model(1.0).coupled
+        self.unit = self.model(1.0)
+        self.penalties = scaled_penalties(self.unit, self.model(2.0))
         if not self.penalties:
             raise self.refusal("it scales no penalty with a kink at zero")
-        self.origin = self.unit.g.project(np.zeros(self.unit.size))
-        at_origin = self.unit.at(self.origin)
-        self.exact = not self.unit.coupled and self.penalty(self.origin) == 0 and np.isfinite(at_origin.f)
-        self._last: Point = at_origin
+        self.x = self.unit.g.project(np.zeros(self.unit.size))
 
-    def refusal(self, reason: str) -> ModelError:
-        return ModelError(f"No grid can be chosen for {self.parameter.name}: {reason}. Give the values.")
+    def model(self, weight: float) -> Canonical:
+        return self.program.compiled(self._textbook, {self.parameter: weight}).canonical
 
-    def penalty(self, x: Array) -> float:
-        return sum(term.function.value(term.argument(x)) for term in self.penalties)
+    def refusal(self, reason: str) -> NoLargestWeight:
+        return NoLargestWeight(f"No grid can be chosen for {self.parameter.name}: {reason}. Give the values.")
 
-    def _point(self, x: Array) -> Point:
-        if self._last.x is not x:
-            self._last = self.unit.at(x)
-        return self._last
+    def least(self, holds: Callable[[float], bool], guess: float, precision: float) -> float:
+        """Bisection on a logarithmic scale, for a condition that holds from some value upwards."""
+        found = holds(guess)
+        factor = 1e-2 if found else 1e2
+        for _ in range(2 * _MOST_LEAPS):
+            if holds(guess * factor) != found:
+                break
+            guess *= factor
+        else:
+            raise self.refusal(
+                "the penalty vanishes at every value" if found else "no value makes the penalty vanish"
+            )
+        low, high = sorted((guess, guess * factor))
+        while high > low * (1 + precision):
+            middle = (low * high) ** 0.5
+            low, high = (low, middle) if holds(middle) else (middle, high)
+        return high
 
-    def descent(self, x: Array) -> Array:
-        point = self._point(x)
-        return -point.gradient / units(point).metric
+    def first_guess(self) -> float:
+        """The threshold at the origin, which the unpenalised entries will move."""
+        try:
+            with np.errstate(all="ignore"):
+                inside = np.isfinite(self.unit.at(self.x).f)
+                return self.least(self.stays(self.x), 1.0, _LEAP) if inside else 1.0
+        except NoLargestWeight:
+            return 1.0
 
-    def vanishes(self, x: Array, change: Array, share: float = 1e-13) -> bool:
-        return self.penalty(x) <= share * self.penalty(x + change)
+    def stays(self, x: Array) -> Callable[[float], bool]:
+        """Whether, at a weight, a proximal gradient step from x leaves the penalties at their kinks."""
+        point = self.unit.at(x)
+        step = 1 / units(point).metric
+        moved = x - step * point.gradient
+        slacks = [penalty.slack(_ROUNDING * (np.abs(x) + np.abs(moved)), True) for penalty in self.penalties]
 
-    def threshold(self, x: Array, guess: float, precision: float) -> float:
-        """The least weight at which a proximal gradient step from x leaves the penalty at zero."""
-        step = 1 / units(self._point(x)).metric
-        moved = x + self.descent(x)
-        reference = self.penalty(moved)
+        def holds(weight: float) -> bool:
+            reached = self.model(weight).g.prox(moved, step)
+            return all(p.vanishes(reached, slack) for p, slack in zip(self.penalties, slacks, strict=True))
 
-        def stays(weight: float) -> bool:
-            g = self.program.canonical({self.parameter: weight}).g
-            return self.penalty(g.prox(moved, step)) <= 1e-13 * reference
-
-        return guess if reference == 0 and precision > 0.1 else _least(stays, guess, precision, self)
-
-    def solve(self, weight: float) -> Array:
-        # From zero, since the robust start of a nonconvex loss may lie in another valley.
-        start: dict[str, Any] = {"x0": self.origin} if self.exact and self.state is None else {}
-        result, self.state = solve_at(self.program, {self.parameter: weight}, self.state, **start)
-        if result.status in ("infeasible", "unbounded", "interrupted"):
-            raise self.refusal(f"the solve at {weight:g} ended as {result.status}")
-        return result.flat
+        return holds
 
     def vanishes_at(self, weight: float) -> bool:
-        x = self.solve(weight)
-        return self.vanishes(x, x * probe(x.size) + (self.descent(x) if self.unit.smooth else 0.0), 1e-7)
+        result, self.state = solve_at(self.program, {self.parameter: weight}, self.state)
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        if result.status in ("infeasible", "unbounded"):
+            raise self.refusal(f"the solve at {weight:g} ended as {result.status}")
+        self.x = x = result.flat
+        errors = _SOLVED * self._lengths(x) + _ROUNDING * np.abs(x)
+        return all(penalty.vanishes(x, penalty.slack(errors, False)) for penalty in self.penalties)
 
-
-def _grows(one: Term[Any], two: Term[Any]) -> bool:
-    if (
-        not isinstance(one.function, Penalty)
-        or one.function.indicator
-        or one.function.size != two.function.size
-    ):
-        return False
-    z = 1e-3 * probe(one.function.size)
-    return two.function.value(z) > one.function.value(z)
+    def _lengths(self, x: Array) -> Array:
+        """How far each unknown must move to change the residuals of the losses by their own size."""
+        stiffness = np.zeros(x.size)
+        if self.unit.smooth:
+            scales = units(self.unit.at(x))
+            stiffness += scales.metric / scales.force**2 if scales.force else 0.0
+        scaled = [penalty.term for penalty in self.penalties]
+        for term in self.unit.terms:
+            if isinstance(term.function, Penalty) and not term.function.indicator and term not in scaled:
+                size = norm(term.argument(x) - kink_of(term.function))
+                stiffness += term.operator.gram_diagonal(1.0) / size**2 if size else 0.0
+        return np.divide(1, np.sqrt(stiffness), out=np.abs(x), where=stiffness > 0)

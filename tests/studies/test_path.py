@@ -9,6 +9,7 @@ from sklearn.linear_model import lasso_path
 import irpnm_model as im
 from irpnm_atoms.maps.explicit import Matrix
 from irpnm_model.solving.parallel import run_all
+from irpnm_model.studies import path as paths
 
 
 def lasso(regression):
@@ -42,7 +43,9 @@ PENALTIES = {
 
 @pytest.mark.parametrize("loss", [im.sum_squares, im.studentt, im.norm2])
 @pytest.mark.parametrize("name", PENALTIES)
-def test_the_grid_starts_where_the_penalty_vanishes(name, loss, regression):
+def test_the_grid_starts_where_the_penalty_vanishes(name, loss, regression, monkeypatch):
+    monkeypatch.setattr(paths, "GRID_POINTS", 2)
+    monkeypatch.setattr(paths, "GRID_RATIO", 0.91)
     A, b = regression
     x, intercept, lam = im.Variable(8), im.Variable(), im.Parameter(value=1.0)
     penalty = PENALTIES[name](x, lam)

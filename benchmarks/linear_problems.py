@@ -20,6 +20,36 @@ DATA = ["wide-0.6", "wide-0.95", "tall", "sparse", "diabetes", "cancer"]
 MODELS = [f"{kind}/{share}" for kind in ("lasso", "logistic", "group") for share in (10, 100)] + ["path/100"]
 
 
+def correlated(r: np.random.Generator, m: int, n: int, correlation: float) -> Array:
+    """Normal columns, each correlated so with the one before."""
+    X = np.asfortranarray(r.normal(size=(m, n)))
+    for j in range(1, n):
+        X[:, j] = correlation * X[:, j - 1] + (1 - correlation**2) ** 0.5 * X[:, j]
+    return X
+
+
+def text(r: np.random.Generator, documents: int, words: int) -> tuple[Any, Array]:
+    """The tf-idf rows of documents of about 80 words that follow Zipf's law, and a score for each."""
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    frequency = 1 / np.arange(1, words + 1)
+    rows = np.repeat(np.arange(documents, dtype=np.int32), r.poisson(80, documents))
+    used = r.permutation(words)[r.choice(words, rows.size, p=frequency / frequency.sum())].astype(np.int32)
+    X = TfidfTransformer().fit_transform(
+        sp.csr_matrix((np.ones(rows.size), (rows, used)), (documents, words))
+    )
+    signal = X @ (r.normal(size=words) * (r.random(words) < 0.1))
+    return X, signal + signal.std() / 3 * r.normal(size=documents)
+
+
+def one_hot(r: np.random.Generator, rows: int, levels: list[int]) -> Any:
+    """Categorical features whose levels are unevenly common."""
+    firsts = np.cumsum([0, *levels])
+    codes = np.column_stack([r.choice(k, rows, p=r.dirichlet(np.ones(k))) for k in levels]) + firsts[:-1]
+    stored = np.ones(codes.size), codes.ravel(), len(levels) * np.arange(rows + 1)
+    return sp.csr_matrix(stored, (rows, firsts[-1]))
+
+
 def design(name: str, seed: int, scale: float = 1.0, density: float = 1e-3) -> tuple[Any, Array]:
     """Columns are stored together, which is what every peer prefers."""
     r = np.random.default_rng(seed)
@@ -38,9 +68,7 @@ def design(name: str, seed: int, scale: float = 1.0, density: float = 1e-3) -> t
             )
         )
     else:
-        X, correlation = np.asfortranarray(r.normal(size=(m, n))), 0.6 if name == "tall" else float(name[5:])
-        for j in range(1, n):
-            X[:, j] = correlation * X[:, j - 1] + (1 - correlation**2) ** 0.5 * X[:, j]
+        X = correlated(r, m, n, 0.6 if name == "tall" else float(name[5:]))
     signal = X @ (r.normal(size=n) * (r.random(n) < (0.1 if name == "tall" else 0.01)))
     return X, signal + signal.std() / 3 * r.normal(size=m)
 

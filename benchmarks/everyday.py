@@ -1,0 +1,85 @@
+"""Everyday statistical models, each beside the solver that was written for it.
+
+python -m benchmarks.everyday                     every row at full size
+python -m benchmarks.everyday --scale 0.3 'text*' slope
+
+A peer runs at the loosest of its tolerances that brings its objective within 1e-6 of the best known. On a
+nonconvex model that is its own best. "above" is our objective less the peer's best, relative.
+"""
+
+from __future__ import annotations
+
+import argparse
+import fnmatch
+import warnings
+from typing import Any
+
+import numpy as np
+
+from benchmarks import common
+from benchmarks.everyday_problems import CASES, Case, Peer
+
+ACCURACY = 1e-6
+TOLERANCES = np.logspace(-1, -10, 10)
+_TIGHT = 1e-8
+
+
+def loosest(peer: Peer, case: Case, goal: Any, cap: float) -> tuple[float, bool, Any]:
+    """The time at the loosest tolerance that reaches the goal, whether one did, and the objective."""
+    for tol in TOLERANCES:
+        run = common.timed(lambda tol=tol: peer(tol), 1)
+        found = case.objective(run.value.ravel())
+        if np.all(found <= goal + ACCURACY * np.abs(goal)):
+            again = common.timed(lambda tol=tol: peer(tol), 5, 0.5) if run.seconds < 1 else run
+            return min(run.seconds, again.seconds), True, found
+        if run.seconds > cap:
+            break
+    return run.seconds, False, found
+
+
+def measure(name: str, arguments: argparse.Namespace) -> dict[str, Any]:
+    case = CASES[name](np.random.default_rng(arguments.seed), arguments.scale)
+    mine = common.timed(lambda: case.ours(time_limit=arguments.cap), 5, 2.0)
+    results = mine.value if isinstance(mine.value, list) else [mine.value]
+    ours = case.objective(np.ravel([result.x for result in results]))
+    status = next((result for result in results if not result.success), results[0]).status
+    row = {"row": name, "status": status, "steps": sum(r.nit for r in results), "time (s)": mine.seconds}
+    if arguments.no_peer:
+        return row
+    runs = {}
+    for peer_name, peer in case.peers.items():
+        peer(TOLERANCES[0])  # compiles it
+        goal = ours if case.convex else case.objective(peer(_TIGHT).ravel())
+        runs[peer_name] = loosest(peer, case, goal, arguments.cap)
+    peer_name = min(runs, key=lambda peer_name: (not runs[peer_name][1], runs[peer_name][0]))
+    seconds, reached, theirs = runs[peer_name]
+    return row | {
+        "peer": peer_name,
+        "peer's (s)": f"{'' if reached else '>'}{seconds:.3g}",
+        "ratio": seconds / mine.seconds,
+        "above": f"{np.max((ours - theirs) / np.abs(theirs)):.0e}",
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("rows", nargs="*", default=["*"], help=f"patterns of {', '.join(CASES)}")
+    parser.add_argument("--scale", type=float, default=1.0, help="the share of each dimension")
+    parser.add_argument("--seed", type=int, default=100, help="tuning used lower ones")
+    parser.add_argument("--cap", type=float, default=20.0, help="seconds after which either side stops")
+    parser.add_argument("--no-peer", action="store_true")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    rows = []
+    for name in CASES:
+        if any(fnmatch.fnmatch(name, pattern) for pattern in arguments.rows):
+            rows.append(measure(name, arguments))
+            print(*common.markdown_table(rows[-1:]).splitlines()[2 * (len(rows) > 1) :], sep="\n", flush=True)
+    if not arguments.no_peer:
+        print(f"\n{common.summary(row['ratio'] for row in rows)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.conic import losses
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.errors import require_positive
 from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.smooth.base import EntrywiseSmooth
@@ -46,3 +49,6 @@ class Gamma(EntrywiseSmooth):
 
     def typical_curvature(self, u: Array) -> PerEntry:
         return self.weighted(1.0)
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        return self.weights * (u + self.y * losses.exponentials(-u, cones))

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.conic import losses
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.errors import require_positive
 from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.smooth.base import EntrywiseSmooth
@@ -43,3 +46,8 @@ class Huber(EntrywiseSmooth):
 
     def typical_curvature(self, u: Array) -> PerEntry:
         return self.weighted(2 * self.M / np.maximum(np.abs(u), self.M))
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        inner = cones.fresh(self.size)
+        outer = losses.positive_parts(u - inner, cones) + losses.positive_parts(inner - u, cones)
+        return self.weights * (losses.squares(inner, cones) + 2 * self.M * outer)

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.conic import losses
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.smooth.base import EntrywiseSmooth
 
@@ -33,6 +36,9 @@ class LogBarrier(EntrywiseSmooth):
 
     def tails(self) -> Tails:
         return self.weighted_tails(math.inf, 0.0, fades=(False, True))
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        return self.weights * losses.negative_logarithms(losses.counted(u, self.weights), cones)
 
 
 def positive(u: Array) -> Array:

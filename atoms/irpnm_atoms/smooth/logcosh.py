@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.conic import losses
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.smooth.base import EntrywiseSmooth
 from irpnm_atoms.smooth.logistic import sigmoid_slope
@@ -39,3 +42,6 @@ class LogCosh(EntrywiseSmooth):
 
     def typical_curvature(self, u: Array) -> PerEntry:
         return self.weighted(1 / np.maximum(np.abs(u), 1.0))
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        return self.weights * (losses.log_add_exps(u, -u, cones) - np.log(2))

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 
 from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.conic import losses
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.labels import Labelled
 from irpnm_atoms.smooth.base import EntrywiseSmooth
@@ -36,3 +39,6 @@ class LogisticLoss(Labelled, EntrywiseSmooth):
 
     def typical_curvature(self, u: Array) -> PerEntry:
         return self.weighted(0.25)
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        return self.weights * losses.log_add_exps(-self.y * u, 0.0, cones)

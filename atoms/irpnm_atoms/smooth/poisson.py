@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.conic import losses
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.errors import require_nonnegative
 from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.smooth.base import EntrywiseSmooth
@@ -46,6 +49,9 @@ class Poisson(EntrywiseSmooth):
     def typical_curvature(self, u: Array) -> PerEntry:
         # A fitted mean eᵘ lies between its own count and the mean count.
         return self.weighted((self.y + (np.mean(self.y) or 1.0)) / 2)
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        return self.weights * (losses.exponentials(u, cones) - self.y * u)
 
 
 def bounded_exp(u: Array) -> Array:

@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.errors import require_positive
 from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.smooth.base import EntrywiseSmooth
@@ -51,3 +53,8 @@ class PseudoHuber(EntrywiseSmooth):
 
     def typical_curvature(self, u: Array) -> PerEntry:
         return self.weighted(1 / self._root(u))
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        roots, entries = cones.fresh(self.size), Rows.stack([u, Rows.of(self.delta, self.size)])
+        cones.second_order(roots, entries, np.tile(np.arange(self.size), 2))
+        return self.weights * self.delta * (roots - self.delta)

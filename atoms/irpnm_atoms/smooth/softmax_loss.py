@@ -9,6 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, Explicit, PerEntry, Shape, per_entry
+from irpnm_atoms.conic import losses
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.errors import ModelError, require, require_nonnegative
 from irpnm_atoms.function import Formulas, spread
 from irpnm_atoms.maps.base import Operator
@@ -99,6 +102,10 @@ class SoftmaxLoss(Smooth):
     def fades(self, d: Array) -> bool:
         # Adding one number to a whole row changes nothing, so rounding errors in such a row do not count.
         return bool((self._below_top(d)[self.weights > 0] < -1e-8 * np.abs(d).max()).any())
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        totals = losses.log_sum_exps(u, np.arange(self.size) // self.classes, cones)
+        return self.weights * (totals - u[np.arange(0, self.size, self.classes) + self.labels])
 
 
 class EqualBlocks(Symmetric):

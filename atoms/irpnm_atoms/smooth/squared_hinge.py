@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.conic import losses
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.labels import Labelled
 from irpnm_atoms.smooth.base import EntrywiseSmooth
@@ -37,3 +40,6 @@ class SquaredHinge(Labelled, EntrywiseSmooth):
 
     def typical_curvature(self, u: Array) -> PerEntry:
         return self.weighted(2.0)
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        return self.weights * losses.squares(losses.positive_parts(1.0 - self.y * u, cones), cones)

@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 
 from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.conic import losses
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.smooth.base import EntrywiseSmooth
 
@@ -26,3 +29,6 @@ class SumSquares(EntrywiseSmooth):
 
     def tails(self) -> Tails:
         return self.weighted_tails(math.inf, math.inf)
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        return self.weights * losses.squares(u, cones)

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from irpnm_atoms.arrays import EPS, Array, PerEntry, Shape
+from irpnm_atoms.conic import losses
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.smooth.base import ScaledSmooth, Smooth
@@ -55,6 +58,18 @@ class NegativeLogDet(Smooth):
 
     def fades(self, d: Array) -> bool:
         return bool(d[:: self.order + 1].sum() > 1e-8 * np.abs(d).max()) and self.recession(d) == 0
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        """det X is the largest product of the diagonal of a triangular Z with [[X, Z], [Zᵀ, diag Z]] ⪰ 0."""
+        n = self.order
+        row, column = np.tril_indices(n)
+        triangle = cones.fresh(row.size)
+        diagonal = triangle[row == column]
+        grid = np.arange(4 * n * n).reshape(2 * n, 2 * n)
+        places = np.r_[grid[:n, :n].ravel(), grid[row, n + column], grid.diagonal()[n:]]
+        # The cone takes the symmetric part, which halves the block that is given on one side only.
+        cones.semidefinite(Rows.stack([u, 2.0 * triangle, diagonal]).sum(places, grid.size), 2 * n)
+        return losses.negative_logarithms(diagonal, cones)
 
 
 class LogDet(ScaledSmooth):

@@ -12,7 +12,7 @@ class SparseRegressor(Regression):
     """Minimises the mean loss of y − Xw − b plus alpha·penalty(w); by default, scikit-learn's `Lasso`.
 
     `loss` and `penalty` are names of atoms, atoms of your own, or functions that return an expression.
-    `loss_params` and `penalty_params` hold their constants.
+    `loss_params` and `penalty_params` hold their constants. y may have a column for each of several targets.
     """
 
     def __init__(
@@ -26,6 +26,8 @@ class SparseRegressor(Regression):
         fit_intercept: bool = True,
         tol: float | None = None,
         max_iter: int | None = None,
+        positive: bool = False,
+        warm_start: bool = False,
     ) -> None:
         self._keep(locals())
 
@@ -47,6 +49,9 @@ class SparseClassifier(Classification):
         fit_intercept: bool = True,
         tol: float | None = None,
         max_iter: int | None = None,
+        positive: bool = False,
+        warm_start: bool = False,
+        class_weight: Any = None,
     ) -> None:
         self._keep(locals())
 
@@ -65,10 +70,12 @@ class SparseRegressorCV(CrossValidated, Regression):
         fit_intercept: bool = True,
         tol: float | None = None,
         max_iter: int | None = None,
-        eps: float = 1e-3,
+        eps: float | None = None,
         cv: Any = None,
         scoring: Any = None,
         executor: Any = None,
+        positive: bool = False,
+        warm_start: bool = False,
     ) -> None:
         self._keep(locals())
 
@@ -87,9 +94,12 @@ class SparseClassifierCV(CrossValidated, Classification):
         fit_intercept: bool = True,
         tol: float | None = None,
         max_iter: int | None = None,
-        eps: float = 1e-3,
+        eps: float | None = None,
         cv: Any = None,
         scoring: Any = None,
         executor: Any = None,
+        positive: bool = False,
+        warm_start: bool = False,
+        class_weight: Any = None,
     ) -> None:
         self._keep(locals())

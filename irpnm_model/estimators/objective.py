@@ -2,108 +2,120 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from irpnm_atoms.arrays import Array
-from irpnm_atoms.errors import ModelError
-from irpnm_model.catalogue import nonsmooth, smooth
-from irpnm_model.language.expression import Expression
+from irpnm_model.compiler.program import Program
+from irpnm_model.estimators.data import Data
+from irpnm_model.estimators.losses import Loss
+from irpnm_model.estimators.penalties import Penalty
 from irpnm_model.language.leaves import Parameter, Variable
-from irpnm_model.problem import Problem
 from irpnm_model.solving.result import Result
 from irpnm_model.solving.solve import solve_at
+from irpnm_model.studies.path import results_along
 
-
-def _ridge(w: Expression) -> Expression:
-    return smooth.sum_squares(w) / 2
-
-
-def _elastic_net(w: Expression, l1_ratio: float = 0.5) -> Expression:
-    return l1_ratio * nonsmooth.norm1(w) + (1 - l1_ratio) * _ridge(w)
-
-
-ATOMS: dict[str, Any] = {
-    name: getattr(module, name) for module in (smooth, nonsmooth) for name in module.__all__
-}
-LOSSES = ATOMS | {"squared_error": smooth.sum_squares, "absolute_error": nonsmooth.norm1}
-LOSSES |= {"squared": smooth.sum_squares, "logistic": smooth.logistic_loss, "log_loss": smooth.logistic_loss}
-PENALTIES = ATOMS | {"l1": nonsmooth.norm1, "l2": _ridge, "elasticnet": _elastic_net}
-_HALVED = (smooth.sum_squares, smooth.huber)  # as in scikit-learn's Lasso
-LOG_LINK = (smooth.poisson, smooth.gamma)
-
-
-def resolve(choice: Any, table: Mapping[str, Any], kind: str) -> Callable[..., Expression]:
-    if callable(choice):
-        return choice
-    if not isinstance(choice, str) or choice not in table:
-        raise ModelError(f"{kind} must be a function or one of {', '.join(sorted(table))}, not {choice!r}.")
-    return table[choice]
-
-
-def _takes(function: Callable[..., Any], name: str) -> bool:
-    return name in inspect.signature(function).parameters
+NEVER = -1e30  # the intercept of a class without rows, whose likelihood is greatest at −∞
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """An estimator's choices. With `classes`, y holds their numbers."""
+    """An estimator's choices."""
 
-    loss: Callable[..., Expression]
-    penalty: Callable[..., Expression]
-    loss_params: Mapping[str, Any]
-    penalty_params: Mapping[str, Any]
+    loss: Loss
+    penalty: Penalty
     fit_intercept: bool
+    positive: bool
     options: Mapping[str, Any]
-    classes: int = 0
 
-    def mean_loss(self, z: Any, y: Array, weights: Array | None) -> Expression:
-        extra = dict(self.loss_params) | ({} if weights is None else {"weights": weights})
-        if self.classes > 2 and self.loss in (smooth.logistic_loss, smooth.softmax_loss):
-            total: Expression = smooth.softmax_loss(z, y, **extra)
-        elif self.classes:
-            labels = 2.0 * y - 1 if self.classes == 2 else 2.0 * np.eye(self.classes)[y] - 1
-            if weights is not None and self.classes > 2:
-                extra["weights"] = weights[:, None]
-            loss = smooth.logistic_loss if self.loss is smooth.softmax_loss else self.loss
-            total = loss(z, labels, **extra) if _takes(loss, "y") else loss(labels * z, **extra)
-        else:
-            total = self.loss(z, y, **extra) if _takes(self.loss, "y") else self.loss(y - z, **extra)
-        return total / ((2 if self.loss in _HALVED else 1) * (len(y) if weights is None else weights.sum()))
+    def outputs(self, y: Array) -> tuple[int, ...]:
+        """The shape of the predictor for one row."""
+        return (self.loss.classes,) if self.loss.classes > 2 else () if self.loss.survival else y.shape[1:]
 
-    def weighted_penalty(self, w: Expression, alpha: Parameter) -> Expression:
-        if _takes(self.penalty, "lam") and "lam" not in self.penalty_params:
-            return self.penalty(w, lam=alpha, **self.penalty_params)
-        return alpha * self.penalty(w, **self.penalty_params)
+
+class Fit(NamedTuple):
+    """`coef` is features × outputs, where there are several."""
+
+    coef: Array
+    intercept: Array
+
+    @property
+    def seen(self) -> Array | None:
+        """The classes that had rows, unless all had."""
+        return np.flatnonzero(self.intercept > NEVER) if np.any(self.intercept <= NEVER) else None
 
 
 class LinearModel:
-    """The problem for one data set, with alpha left as a parameter."""
+    """The problem for one data set, with alpha left as a parameter.
 
-    def __init__(self, recipe: Recipe, X: Any, y: Array, weights: Array | None) -> None:
-        outputs = (recipe.classes,) if recipe.classes > 2 else ()
-        self.coef = Variable((X.shape[1], *outputs), name="coef")
-        self.intercept = Variable(outputs, name="intercept") if recipe.fit_intercept else None
-        self.alpha = Parameter(name="alpha", nonneg=True)
-        z = X @ self.coef if self.intercept is None else X @ self.coef + self.intercept
-        self.problem = Problem(
-            recipe.mean_loss(z, y, weights) + recipe.weighted_penalty(self.coef, self.alpha)
-        )
+    Where the intercept can make up for it, the data is centred, so that no level costs digits.
+    """
 
-    def read(self, result: Result) -> tuple[Array, Array]:
-        coef = result[self.coef]
-        intercept = np.zeros(coef.shape[1:]) if self.intercept is None else result[self.intercept]
-        return coef, intercept
+    def __init__(self, recipe: Recipe, data: Data) -> None:
+        self.recipe, loss, data = recipe, recipe.loss, data.counted()
+        self._centres, self._level, self.seen = np.zeros(data.X.shape[1]), np.zeros(()), None
+        has_intercept = recipe.fit_intercept and not loss.survival
+        if has_intercept or loss.survival:
+            data, self._centres = data.centred()
+        if has_intercept and loss.of_residual:
+            y = data.y if data.offset is None else data.y - data.offset
+            self._level = np.median(y, axis=0)
+            data = replace(data, y=y - self._level, offset=None)
+        if has_intercept and loss.classes > 2 and np.unique(data.y).size < loss.classes:
+            self.seen = np.unique(data.y)
+        self.data, self.alpha = data, Parameter(name="alpha", nonneg=True)
+        self.coef = Variable((data.X.shape[1], *recipe.outputs(data.y)), name="coef")
+        z = data.X @ (self.coef if self.seen is None else self.coef[:, self.seen])
+        self.intercept = Variable(z.shape[1:], name="intercept") if has_intercept else None
+        objective = loss.mean(z if self.intercept is None else z + self.intercept, data, self.seen)
+        bounds = (self.coef >= 0,) if recipe.positive else ()
+        self.program = Program(objective + recipe.penalty(self.coef, self.alpha), bounds, 1.0)
 
-    def polished(self, result: Result) -> Result:
+    def read(self, result: Result) -> Fit:
+        coef = np.array(result[self.coef])
+        intercept = np.zeros(coef.shape[1:])
+        if self.intercept is None:
+            return Fit(coef, intercept)
+        seen = ... if self.seen is None else self.seen
+        found = result[self.intercept] + self._level - np.asarray(self._centres @ coef)[seen]
+        intercept[...] = NEVER
+        # Of a multinomial's intercepts, only the differences are determined.
+        intercept[seen] = found - found.mean() if self.recipe.loss.multinomial else found
+        return Fit(coef, intercept)
+
+    def _start(self, fit: Fit | None) -> dict[Variable, Any] | None:
+        if fit is None or fit.coef.shape != self.coef.shape:
+            return None
+        if self.intercept is None or self.seen is not None or fit.seen is not None:
+            return {self.coef: fit.coef}
+        return {self.coef: fit.coef, self.intercept: fit.intercept - self._level + self._centres @ fit.coef}
+
+    def solve(self, alpha: float, start: Fit | None = None) -> Result:
+        return self._solve(alpha, x0=self._start(start), **self.recipe.options)
+
+    def _solve(self, alpha: float, **options: Any) -> Result:
+        return _uninterrupted(solve_at(self.program, {self.alpha: alpha}, **options)[0])
+
+    def path(self, alphas: Array) -> list[Result]:
+        results = results_along(self.program, self.alpha, alphas, dict(self.recipe.options))
+        return [_uninterrupted(result) for result in results]
+
+    def polished(self, result: Result, alpha: float) -> Result:
         """Two more Newton steps: scikit-learn expects fits to equivalent data to agree to seven digits."""
-        if not (result.success and result.residual > 0) or self.problem._program.canonical().coupled:
+        if (
+            not (result.success and result.residual > 0)
+            or self.program.canonical({self.alpha: alpha}).coupled
+        ):
             return result
-        better, _ = solve_at(
-            self.problem._program, {}, x0=result.flat, tol=1e-3 * result.residual, max_iter=2
-        )
+        better = self._solve(alpha, x0=result.flat, tol=1e-3 * result.residual, max_iter=2)
         return better if better.residual < result.residual else result
+
+
+def _uninterrupted(result: Result) -> Result:
+    """A solve keeps its best point on Ctrl-C, but a fit must not pass that off as a model."""
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    return result

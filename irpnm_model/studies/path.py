@@ -76,6 +76,25 @@ def solve_path(
         raise ModelError(
             f"values must list arrays of shape {parameter.shape}, but it has shape {values.shape}."
         )
+    results = results_along(program, parameter, values, options, executor, state)
+    if failed := [number for number, result in enumerate(results) if not result.success]:
+        first = results[failed[0]]
+        message = (
+            f"{len(failed)} of {len(results)} points were not solved; number {failed[0]}: {first.message}"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return Path(parameter.name, values, results)
+
+
+def results_along(
+    program: Program,
+    parameter: Parameter,
+    values: Array,
+    options: dict[str, Any],
+    executor: Any = None,
+    state: WarmStart | None = None,
+) -> list[Result]:
+    """It does not warn, and raises only if every value is refused."""
     # Each worker follows one stretch of the path, so that it keeps its warm starts.
     stretches = np.array_split(values, min(worker_count(executor), len(values)))
     tasks = [(stretch, state if number == 0 else None) for number, stretch in enumerate(stretches)]
@@ -84,16 +103,9 @@ def solve_path(
     ]
     if all(isinstance(entry, ModelError) for entry in found):
         raise found[0]  # type: ignore[misc]
-    results = [
+    return [
         entry if isinstance(entry, Result) else Result._failure(program.layout, str(entry)) for entry in found
     ]
-    if failed := [number for number, result in enumerate(results) if not result.success]:
-        first = results[failed[0]]
-        message = (
-            f"{len(failed)} of {len(results)} points were not solved; number {failed[0]}: {first.message}"
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return Path(parameter.name, values, results)
 
 
 def _follow(

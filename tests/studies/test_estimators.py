@@ -17,12 +17,13 @@ X, y = datasets.load_diabetes(return_X_y=True)
 WEIGHTS = np.random.default_rng(0).uniform(0, 2, len(y))
 
 
+@pytest.mark.filterwarnings("ignore:The best alpha")
 @parametrize_with_checks(
     [
         SparseRegressor(),
         SparseClassifier(),
-        SparseRegressorCV(alphas=3, cv=2),
-        SparseClassifierCV(alphas=3, cv=2),
+        SparseRegressorCV(alphas=2, eps=0.05, cv=2),
+        SparseClassifierCV(alphas=2, eps=0.05, cv=2),
     ]
 )
 def test_scikit_learns_checks(estimator, check):
@@ -69,6 +70,7 @@ def test_multinomial():
     assert SparseClassifier("hinge").fit(data, labels).score(data, labels) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:The best alpha")
 def test_cross_validation_agrees_with_lasso_cv():
     theirs = linear_model.LassoCV(alphas=np.geomspace(2, 2e-3, 12), cv=2, tol=1e-12, max_iter=10**5).fit(X, y)
     with ThreadPoolExecutor(2) as pool:

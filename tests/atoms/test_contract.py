@@ -25,7 +25,7 @@ from irpnm_atoms.penalties.simplices import Simplices
 from irpnm_atoms.penalties.sublevel import sublevel
 from irpnm_atoms.penalties.symmetry import OnSymmetric
 from irpnm_atoms.smooth.base import Smooth
-from irpnm_model.catalogue import maps, nonsmooth, smooth, survival
+from irpnm_model.catalogue import maps, nonsmooth, smooth, sparsity, survival
 from irpnm_model.language.leaves import Variable
 
 rng = np.random.default_rng(0)
@@ -38,7 +38,7 @@ ORTHOGONAL = np.linalg.qr(SQUARE)[0]
 
 
 def built(name, shape=N, **constants):
-    atom = getattr(smooth, name, None) or getattr(nonsmooth, name)
+    atom = getattr(smooth, name, None) or getattr(sparsity, name, None) or getattr(nonsmooth, name)
     return atom(Variable(shape), **constants).function()
 
 
@@ -65,6 +65,9 @@ ENTRYWISE = {
     "mcp": {"lam": WIDTHS},
     "scad": {"lam": WIDTHS},
     "log_sum": {"eps": WIDTHS},
+    "norm0": {},
+    "lq": {"q": WIDTHS / 2.1},
+    "capped_l1": {"c": WIDTHS},
 }
 NORMS = {
     "norm2": built("norm2"),
@@ -114,6 +117,15 @@ SUBJECTS = {
     "long simplices": Simplices(Box(2 * N, 0.0), partition(np.arange(2 * N) % 2), 1.0, WIDTHS[:2]),
     "uneven simplices": Simplices(BOX, partition(np.arange(N) % 5), SIGNS * WIDTHS, 0.1 * WIDTHS[:5]),
     "l1 with a sum": OnHyperplane(L1, SIGNS * WEIGHTS, 0.0),
+    "rank": built("rank", (4, 3)).scaled(0.7),
+    "rank, bounded": built("rank", (3, 5)).ball(2),
+    "few nonzeros": built("norm0", weights=WEIGHTS > 0).ball(4),
+    "few nonzeros between bounds": built("norm0").ball(4).within(-WIDTHS, 1.0),
+    "lq between bounds": built("lq", q=0.5).within(WIDTHS - 1.5, WIDTHS),
+    "jumps": built("norm0", N - 1, weights=WEIGHTS[1:]).of_differences(np.arange(N - 1)),
+    "few jumps": built("norm0", N - 1).ball(3).of_differences(np.arange(N - 1)).within(-1.0, WIDTHS),
+    "norm0 in a basis": Tight(built("norm0"), Matrix(ORTHOGONAL), 1.0),
+    "shifted norm0": Affine(built("norm0"), SIGNS * WIDTHS, WEIGHTS),
     "zero": Zero(N),
     "scaled": Scaled(GROUPS, 0.4),
     "shifted": Affine(built("pinball", tau=0.3), SIGNS * WIDTHS, WEIGHTS),
@@ -140,6 +152,7 @@ SUBJECTS |= {
         f"convolution, {boundary}": maps.convolution((5, 6), SQUARE[:3, :4], boundary).operator
         for boundary in ("reflect", "wrap", "constant")
     },
+    "finite_difference": maps.finite_difference((4, 5)).operator,
     "gaussian_blur": maps.gaussian_blur((6, 7), 1.0, 3).operator,
     "graph_difference": maps.graph_difference(nx.karate_club_graph()).operator,
     "dense matrix": DENSE,
@@ -158,7 +171,7 @@ SUBJECTS |= {
 
 
 def test_the_whole_catalogue_is_covered():
-    assert set(smooth.__all__ + nonsmooth.__all__ + maps.__all__) - {
+    assert set(smooth.__all__ + nonsmooth.__all__ + sparsity.__all__ + maps.__all__) - {
         name.partition(",")[0] for name in SUBJECTS
     } == {"norm"}
 

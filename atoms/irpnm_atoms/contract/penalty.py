@@ -24,7 +24,7 @@ class PenaltySubject(Subject):
         return float(np.max(self.f.weak_convexity))
 
     def step(self, wanted: float) -> float:
-        return wanted / (1 + 1.1 * wanted * self.alpha)
+        return wanted / (1 + 1.1 * wanted * self.alpha) if self.f.weakly_convex else wanted
 
     def inside(self, v: Array) -> Array:
         return v if self.f.full_domain else self.f.prox(v, self.step(0.1))
@@ -69,8 +69,10 @@ def shrinkage(subject: PenaltySubject) -> None:
         agree("the shrinkage", subject.f.shrinkage(v, step), v - x, 1e-9, norm(v), v=v, step=step)
 
 
-def convexity(subject: PenaltySubject) -> None:
+def convexity(subject: PenaltySubject) -> bool | str:
     f, alpha = subject.f, subject.alpha
+    if not f.weakly_convex:
+        return False
     what = f"with the declared weak_convexity of {alpha:g}, it is not convex between a and b"
     ends = [*subject.points, subject.inside(np.zeros(subject.size))]
     for a, b in itertools.combinations(ends, 2):
@@ -80,6 +82,7 @@ def convexity(subject: PenaltySubject) -> None:
         rise = float((v - a) @ (b - a)) / step - alpha * norm(a - b) ** 2 / 2
         holds = at_least(f.value(b), f.value(a) + rise, norm(v) * (norm(a) + norm(b)) / step)
         demand(holds, f"{what}, or a is not the prox of v", a=a, b=b, v=v, step=step)
+    return f"weak convexity: it is not convex, but is so once {alpha:g}·‖u‖²/2 is added" if alpha else True
 
 
 def jacobian(subject: PenaltySubject) -> None:
@@ -117,6 +120,19 @@ def moreau_identity(subject: PenaltySubject) -> bool:
             "the conjugate at y = (v − prox)/step", f.conjugate(y), expected, 1e-7, scale, y=y, v=v, step=step
         )
     return f.convex
+
+
+def derivatives(subject: PenaltySubject) -> bool:
+    """Where the prox leaves an entry free, `expansion` gives the slope that balances it, and its response."""
+    f = subject.f
+    for v, step, x in subject.proxes:
+        if (expansion := f.expansion(x)) is None:
+            return False
+        free, response = np.isfinite(expansion[1]), f.jacobian(v, step).diagonal()
+        agree("the slope", expansion[0][free], (v - x)[free] / step, 1e-7, norm(v) / step, v=v, step=step)
+        agree("the Jacobian", response, 1 / (1 + step * expansion[1]), 1e-7, 1.0, v=v, step=step)
+        agree("the sum of the entries' costs", np.sum(f.entry_costs(x)), f.value(x), x=x)  # type: ignore[arg-type]
+    return True
 
 
 def domain(subject: PenaltySubject) -> None:
@@ -219,6 +235,7 @@ WITH_PROX = (
     shrinkage,
     convexity,
     jacobian,
+    derivatives,
     conjugate,
     moreau_identity,
     domain,

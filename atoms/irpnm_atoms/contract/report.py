@@ -12,7 +12,8 @@ import numpy as np
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.console import printable
 
-Clause = Callable[[Any], bool | None]  # returns False where it does not apply, and raises where it fails
+# A clause raises where it fails. It returns False where it does not apply, and may return what it checked.
+Clause = Callable[[Any], bool | str | None]
 
 
 class Breach(Exception):
@@ -69,8 +70,8 @@ def run(clauses: Iterable[Clause], subject: Any) -> tuple[Finding, ...]:
         name = clause.__name__.replace("_", " ")
         try:
             with np.errstate(all="ignore"):
-                if clause(subject) is not False:
-                    findings.append(Finding(name, True, "", {}))
+                if (checked := clause(subject)) is not False:
+                    findings.append(Finding(checked if isinstance(checked, str) else name, True, "", {}))
         except Breach as breach:
             findings.append(Finding(name, False, str(breach), breach.inputs))
         except Exception as error:  # a user's code may raise anything, and that is a finding too

@@ -82,7 +82,8 @@ def growth_far_out(subject: Subject) -> bool:
         claimed = f.recession(d)
         slope, further = ((f.value(x + t * d) - f.value(x)) / t for t in (_FAR, _FAR**2))
         if math.isfinite(claimed):
-            agree("the slope far along d", claimed, further, 1e-4, 1.0, x=x, d=d)
+            if not abs(further - claimed) < 0.9 * abs(slope - claimed) or abs(slope - further) < 1e-4:
+                agree("the slope far along d", claimed, further, 1e-4, 1.0, x=x, d=d)  # else still on its way
             tested = True
         elif tails is not None and claimed > 0:
             demand(

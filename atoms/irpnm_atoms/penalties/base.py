@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -19,13 +21,15 @@ if TYPE_CHECKING:
 
 # The relative error that indicators forgive.
 SLACK = 1e-9
+_DUST = 1e-12  # of a typical entry: what a map and its inverse leave of a zero
 
 
 class Penalty(Function):
-    """A closed function that is convex, or becomes so when (weak_convexity/2)‖·‖² is added.
+    """A closed function, known by its prox. Most are convex, or become so when a quadratic is added.
 
     A `step` is a positive float. Where `groups()` is not None it may also be an array that is constant
-    on each group. For a weakly convex penalty it stays below 1/weak_convexity.
+    on each group. For a weakly convex penalty it stays below 1/weak_convexity, unless `within` says more.
+    A penalty that is not weakly convex takes any step, and its prox is a global minimiser.
     """
 
     def prox(self, v: Array, step: PerEntry) -> Array:
@@ -42,6 +46,8 @@ class Penalty(Function):
 
     def conjugate(self, y: Array) -> float:
         """sup of ⟨y, x⟩ − value(x). Indicators here and in `value` forgive rounding errors."""
+        if not self.weakly_convex:  # a bound, which is exact for counts; no solver asks for more
+            return math.inf if y.any() else -self.lower_bound
         dual = self.dual_norm(y)
         if dual is not None:
             return 0.0 if dual <= 1 + SLACK else math.inf
@@ -52,8 +58,13 @@ class Penalty(Function):
 
     @property
     def weak_convexity(self) -> PerEntry:
-        """The least α that makes value + (α/2)‖·‖² convex; per entry only if separable."""
+        """The least α that makes value + (α/2)‖·‖² convex, or infinity; per entry only if separable."""
         return 0.0
+
+    @property
+    def weakly_convex(self) -> bool:
+        """Whether some α will do. Jumps, cusps and concave kinks rule that out, and make the prox jump."""
+        return bool(np.isfinite(self.weak_convexity).all())
 
     @property
     def convex(self) -> bool:
@@ -85,6 +96,26 @@ class Penalty(Function):
     def absolute(self) -> bool:
         """Whether the value depends on |x| alone, so that the prox never flips a sign."""
         return False
+
+    @property
+    def monotone(self) -> bool:
+        """Whether it is `absolute`, and never falls as some |xᵢ| grows."""
+        return False
+
+    @property
+    def spectral(self) -> bool:
+        """Whether its prox at a symmetric matrix only sets some of the eigenvalues to zero."""
+        return False
+
+    @property
+    def empty(self) -> bool:
+        """Whether it is known to be infinite everywhere."""
+        return False
+
+    @property
+    def steps_by_entry(self) -> bool:
+        """Whether the prox takes a different step for every entry."""
+        return self.separable
 
     @property
     def fused(self) -> bool:
@@ -141,12 +172,43 @@ class Penalty(Function):
         """(low, high), if this is the indicator of that box."""
         return None
 
+    def entry_costs(self, x: Array) -> Array | None:
+        """The value as one number per entry, if it is such a sum apart from a budget of nonzeros."""
+        return None
+
+    def expansion(self, x: Array) -> tuple[Array, Array] | None:
+        """The first and second derivative of each of `entry_costs`; 0 and ∞ at a kink, and ∞ at a bound."""
+        return None
+
+    def within(self, low: PerEntry, high: PerEntry) -> Penalty | None:
+        """This nonconvex penalty between bounds, with a global prox at any step; None if it has none."""
+        return None
+
+    def of_differences(self, links: Array) -> Penalty | None:
+        """This count, of a signal's jumps: xᵢ₊₁ − xᵢ is its entry linksᵢ, or none where that is −1."""
+        return None
+
+    def stricter(self, factor: float) -> Penalty:
+        """A version that allows less, for a continuation: a multiple, or a set with a share of its budget."""
+        return self.scaled(factor)
+
+    def relaxation(self) -> Penalty | None:
+        """For a nonconvex penalty, the norm that favours the same structure, with any weight."""
+        return None
+
+    def with_parts(self, change: Change) -> Penalty:
+        """The same composition, with each of the penalties that it was made from changed."""
+        return change(self)
+
     def subgradients(self, v: Array, step: PerEntry) -> list[Array]:
         """(v − prox)/step, divided among the penalties that were merged into this one."""
         return [self.shrinkage(v, step) / step]
 
     def recession(self, d: Array) -> float:
         return self.value(d) if self.homogeneous and self.tails() is None else super().recession(d)
+
+
+Change = Callable[[Penalty], Penalty]
 
 
 class Wrapped(Penalty):
@@ -189,8 +251,19 @@ class Wrapped(Penalty):
     def groups(self) -> Array | None:
         return self.inner.groups()
 
+    @property
+    def weak_convexity(self) -> PerEntry:
+        return 0.0 if self.inner.weakly_convex else math.inf
+
+    def with_parts(self, change: Change) -> Penalty:
+        changed = copy.copy(self)
+        changed.inner = self.inner.with_parts(change)
+        return changed
+
     def _forgiving_value(self, z: Array, magnitude: float) -> float:
         """The inner value at a z that rounding errors, relative to `magnitude`, may put outside."""
+        if not self.inner.weakly_convex:  # dust in place of a zero may cost as much as any entry
+            z = np.where(np.abs(z) <= _DUST * magnitude / z.size**0.5, 0.0, z)
         if self.inner.full_domain:
             return self.inner.value(z)
         inside = self.inner.project(z)
@@ -223,6 +296,10 @@ class Scaled(Wrapped):
 
     def scaled(self, factor: float) -> Penalty:
         return Scaled(self.inner, factor * self.factor)
+
+    def within(self, low: PerEntry, high: PerEntry) -> Penalty | None:
+        bounded = self.inner.within(low, high)
+        return bounded and bounded.scaled(self.factor)
 
     def take(self, index: Index) -> Penalty:
         return Scaled(self.inner.take(index), self.factor)
@@ -281,6 +358,9 @@ class EntrywisePenalty(Entrywise, Penalty):
 
     def entry_conjugates(self, y: Array) -> Array:
         raise NotImplementedError
+
+    def entry_costs(self, x: Array) -> Array:
+        return self.weighted(self.entry_values(x))
 
     def prox(self, v: Array, step: PerEntry) -> Array:
         return self.entry_prox(v, step * self.weights)

@@ -39,6 +39,9 @@ class Box(EntrywisePenalty):
     def entry_prox_derivative(self, v: Array, step: PerEntry) -> Array:
         return (v > self.low) & (v < self.high)
 
+    def expansion(self, x: Array) -> tuple[Array, Array]:
+        return np.zeros(x.size), np.where((x > self.low) & (x < self.high), 0.0, np.inf)
+
     def entry_conjugates(self, y: Array) -> Array:
         return y * np.where(y > 0, self.high, np.where(y < 0, self.low, 0.0))
 

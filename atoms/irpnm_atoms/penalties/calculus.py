@@ -20,12 +20,12 @@ def Zero(size: int) -> Penalty:
 
 
 class Affine(Wrapped):
-    """h(scale·x − offset) for a nonzero scale, whose magnitude is uniform unless h is separable."""
+    """h(scale·x − offset) for a nonzero scale, whose magnitude is uniform unless h steps by entry."""
 
     def __init__(self, inner: Penalty, scale: PerEntry, offset: PerEntry) -> None:
         super().__init__(inner)
         self.scale, self.offset = scale, offset
-        self._squared = scale**2 if inner.separable else float(np.max(scale**2))
+        self._squared = scale**2 if inner.steps_by_entry else float(np.max(scale**2))
 
     def _argument(self, x: Array) -> Array:
         return self.scale * x - self.offset
@@ -54,6 +54,34 @@ class Affine(Wrapped):
 
     def take(self, index: Index) -> Penalty:
         return Affine(self.inner.take(index), take(self.scale, index), take(self.offset, index))
+
+    def within(self, low: PerEntry, high: PerEntry) -> Penalty | None:
+        ends = self._argument(low), self._argument(high)
+        bounded = self.inner.within(np.minimum(*ends), np.maximum(*ends))
+        return bounded and Affine(bounded, self.scale, self.offset)
+
+    def entry_costs(self, x: Array) -> Array | None:
+        return None if np.any(self.offset) else self.inner.entry_costs(self.scale * x)
+
+    def expansion(self, x: Array) -> tuple[Array, Array] | None:
+        inner = None if np.any(self.offset) else self.inner.expansion(self.scale * x)
+        return inner and (self.scale * inner[0], self.scale**2 * inner[1])
+
+    @property
+    def weak_convexity(self) -> PerEntry:
+        return self._squared * self.inner.weak_convexity
+
+    @property
+    def steps_by_entry(self) -> bool:
+        return self.inner.steps_by_entry
+
+    @property
+    def empty(self) -> bool:
+        return self.inner.empty
+
+    @property
+    def monotone(self) -> bool:
+        return self._centred and self.inner.monotone
 
     @property
     def _centred(self) -> bool:
@@ -110,7 +138,9 @@ class Tight(Wrapped):
 
     def value(self, u: Array) -> float:
         z = self._argument(u)
-        return self._forgiving_value(z, 0.0 if self.full_domain else self.nu**0.5 * norm(u) + norm(z))
+        return self._forgiving_value(
+            z, 0.0 if self.full_domain and self.weakly_convex else self.nu**0.5 * norm(u) + norm(z)
+        )
 
     def prox(self, v: Array, step: PerEntry) -> Array:
         z = self._argument(v)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,18 +14,16 @@ from irpnm_atoms.arrays import (
     PerEntry,
 )
 from irpnm_atoms.function import Formulas, Function, Tails
-from irpnm_atoms.penalties.base import EntrywisePenalty, Penalty
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.global_prox import Sparsifier
 from irpnm_atoms.penalties.norm1 import Norm1
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 
 
 @dataclass(frozen=True, eq=False)
-class FoldedConcave(EntrywisePenalty):
+class FoldedConcave(Sparsifier):
     """φ(|u|) for a concave, increasing φ that starts at 0 and grows more slowly than any line."""
-
-    lower_bound = 0.0
-    absolute = True
 
     @property
     def initial_slope(self) -> PerEntry:
@@ -45,25 +43,41 @@ class FoldedConcave(EntrywisePenalty):
         raise NotImplementedError
 
     def shrink(self, size: Array, step: PerEntry) -> Array:
-        """The prox at a nonnegative point."""
+        """The prox at a nonnegative point; at a longer step, any local minimiser where φ bends."""
         raise NotImplementedError
 
+    def _convex_at(self, step: PerEntry) -> bool:
+        return bool(np.all(step * self.concavity < 1))
+
+    def local_minimisers(self, v: Array, step: PerEntry) -> Iterable[PerEntry]:
+        if self._convex_at(step):
+            return (self.entry_prox(v, step),)
+        soft = v - v.clip(-step * self.initial_slope, step * self.initial_slope)
+        return 0.0, np.sign(v) * self.shrink(np.abs(v), step), soft, v
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        size, kink = np.abs(x), (x == 0) & (self.initial_slope > 0)
+        return np.sign(x) * (self.initial_slope - self.slope_lost(size)), np.where(
+            kink, np.inf, -self.bend(size)
+        )
+
     def entry_prox(self, v: Array, step: PerEntry) -> Array:
+        if not self._convex_at(step):
+            return super().entry_prox(v, step)
         return np.sign(v) * self.shrink(np.abs(v), step) + 0.0
 
     def entry_prox_derivative(self, v: Array, step: PerEntry) -> Array:
+        if not self._convex_at(step):
+            return super().entry_prox_derivative(v, step)
         size = np.abs(v)
         return (size >= step * self.initial_slope) / (1 - step * self.bend(self.shrink(size, step)))
-
-    def entry_conjugates(self, y: Array) -> Array:
-        return np.where(y == 0, 0.0, np.inf)
 
     @property
     def weak_convexity(self) -> PerEntry:
         return self.weights * self.concavity
 
-    def tails(self) -> Tails:
-        return Tails(0.0, 0.0)
+    def relaxation(self) -> Penalty:
+        return self.split()[0]
 
     def split(self) -> tuple[Penalty, Smooth]:
         return Norm1(self.size, weights=self.weights * self.initial_slope), ConcavePart(self)

@@ -50,7 +50,7 @@ class LogSum(FoldedConcave):
         return (self.eps + size) ** -2.0
 
     def shrink(self, size: Array, step: PerEntry) -> Array:
-        # The positive root of x² − gap·x − excess, by whichever form does not cancel.
-        gap, excess = size - self.eps, np.maximum(size * self.eps - step, 0.0)
-        half = (np.abs(gap) + np.sqrt(gap * gap + 4 * excess)) / 2
-        return np.where(gap >= 0, half, excess / np.where(half > 0, half, 1.0))
+        # The larger root of x² − gap·x − excess, by whichever form does not cancel.
+        gap, excess = size - self.eps, size * self.eps - step
+        half = (np.abs(gap) + np.sqrt(np.maximum(gap * gap + 4 * excess, 0.0))) / 2
+        return np.where(gap >= 0, half, np.maximum(excess, 0.0) / np.where(half > 0, half, 1.0))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from irpnm_atoms.arrays import Array, Index, PerEntry, is_scalar
-from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.base import Change, Penalty
 from irpnm_atoms.symmetric import Diagonal, Symmetric, block_diagonal, sandwich
 
 
@@ -41,6 +41,18 @@ class Merged(Penalty):
     def trusted(self) -> bool:
         return all(member.trusted for member in self.members)
 
+    @cached_property
+    def weak_convexity(self) -> PerEntry:
+        return max(float(np.max(member.weak_convexity)) for member in self.members)
+
+    @property
+    def steps_by_entry(self) -> bool:
+        return all(member.steps_by_entry for member in self.members)
+
+    @property
+    def empty(self) -> bool:
+        return any(member.empty for member in self.members)
+
 
 def is_zero(penalty: Penalty) -> bool:
     weights = penalty.l1_weights()
@@ -62,7 +74,10 @@ class SeparableSum(Merged):
         if is_scalar(step):
             return [step] * len(self.blocks)
         pairs = zip(self.blocks, self._labels, strict=True)
-        return [float(step[at[0]]) if labels is None else step[at] for (at, _), labels in pairs]
+        return [
+            float(step[at[0]]) if labels is None and not member.steps_by_entry else step[at]
+            for (at, member), labels in pairs
+        ]
 
     def _assemble(self, parts: Sequence[PerEntry], dtype: type = float) -> Array:
         result: Array = np.empty(self.size, dtype=dtype)
@@ -119,6 +134,20 @@ class SeparableSum(Merged):
     def _joined(self, trait: Callable[[Penalty], PerEntry | None]) -> Array | None:
         parts = [trait(member) for member in self.members]
         return None if any(part is None for part in parts) else self._assemble(parts)
+
+    def entry_costs(self, x: Array) -> Array | None:
+        parts = [penalty.entry_costs(x[at]) for at, penalty in self.blocks]
+        return None if any(part is None for part in parts) else self._assemble(parts)
+
+    def expansion(self, x: Array) -> tuple[Array, Array] | None:
+        parts = [penalty.expansion(x[at]) for at, penalty in self.blocks]
+        if not all(parts):
+            return None
+        slopes, bends = map(self._assemble, zip(*parts, strict=True))
+        return slopes, bends
+
+    def with_parts(self, change: Change) -> Penalty:
+        return SeparableSum(self.size, [(at, penalty.with_parts(change)) for at, penalty in self.blocks])
 
     def l1_weights(self) -> PerEntry | None:
         return self._joined(lambda member: member.l1_weights())
@@ -195,6 +224,17 @@ class Chain(Merged):
 
     def take(self, index: Index) -> Penalty:
         return Chain([member.take(index) for member in self.members])
+
+    def entry_costs(self, x: Array) -> Array | None:
+        parts = [member.entry_costs(x) for member in self.members]
+        return None if any(part is None for part in parts) else np.sum(parts, axis=0)  # type: ignore[arg-type]
+
+    def expansion(self, x: Array) -> tuple[Array, Array] | None:
+        parts = [member.expansion(x) for member in self.members]
+        return tuple(map(sum, zip(*parts, strict=True))) if all(parts) else None  # type: ignore[return-value]
+
+    def with_parts(self, change: Change) -> Penalty:
+        return Chain([member.with_parts(change) for member in self.members])
 
 
 def chain(members: Sequence[Penalty]) -> Penalty:

@@ -35,6 +35,9 @@ class Norm1(EntrywisePenalty):
     def entry_prox_derivative(self, v: Array, step: PerEntry) -> Array:
         return np.abs(v) >= step
 
+    def expansion(self, x: Array) -> tuple[Array, Array]:
+        return self.weights * np.sign(x), np.where((x == 0) & (self.weights > 0), np.inf, 0.0)
+
     def entry_conjugates(self, y: Array) -> Array:
         return np.where(np.abs(y) <= 1 + SLACK, 0.0, np.inf)
 

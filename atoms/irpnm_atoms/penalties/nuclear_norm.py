@@ -14,6 +14,7 @@ from irpnm_atoms.arrays import (
 )
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.partial_svd import PartialSVD
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.sublevel import Sublevel
@@ -33,9 +34,11 @@ class NuclearNorm(Penalty):
     homogeneous = True
     coercive = True
 
-    def __init__(self, shape: Shape, weight: float = 1.0) -> None:
+    def __init__(self, shape: Shape, weight: float = 1.0, partial: PartialSVD | None = None) -> None:
         self.shape, self.weight, self.size = shape, weight, math.prod(shape)
-        self._svd = LastResult(self._decompose)
+        self.partial = partial or PartialSVD(shape)
+        self._svd, self._kept = LastResult(self._decompose), LastResult(self._shrink)
+        self._shrunk: tuple[Array, float] | None = None  # the latest prox, and its unweighted norm
 
     @classmethod
     def build(cls, shape: Shape, **constants: Any) -> NuclearNorm:
@@ -46,16 +49,30 @@ class NuclearNorm(Penalty):
     def _decompose(self, v: Array) -> tuple[Array, Array, Array]:
         return np.linalg.svd(v.reshape(self.shape), full_matrices=False)
 
-    def _singular_values(self, u: Array) -> Array:
-        return np.linalg.svd(u.reshape(self.shape), compute_uv=False)
+    def _shrink(self, v: Array, threshold: float, radius: float) -> tuple[Array, float]:
+        """Soft thresholding by at least `threshold` and down to a sum of `radius`, and by how much."""
+
+        def cut(values: Array) -> float:
+            return max(threshold, l1_threshold(values, 1.0, radius)) if radius < math.inf else threshold
+
+        kept = self.partial.leading(v, lambda values: int(np.count_nonzero(values > cut(values))))
+        amount = cut(kept.values)
+        x = kept.with_values(kept.values - amount)
+        self._shrunk = x, float(np.sum(kept.values - amount))
+        return x, amount
 
     def value(self, u: Array) -> float:
-        return self.weight * float(self._singular_values(u).sum()) if np.isfinite(u).all() else math.inf
+        if (last := self._shrunk) is not None and np.array_equal(last[0], u):
+            return self.weight * last[1]
+        return self.weight * float(self.partial.values(u).sum()) if np.isfinite(u).all() else math.inf
 
     def prox(self, v: Array, step: PerEntry) -> Array:
-        left, values, right = self._svd(v)
-        kept = values > step * self.weight
-        return ((left[:, kept] * (values[kept] - step * self.weight)) @ right[kept]).ravel()
+        return self._kept(v, step * self.weight, math.inf)[0].astype(v.dtype)
+
+    def onto_ball(self, v: Array, level: float) -> tuple[Array, float]:
+        """The projection, which is only to be read, and the step whose prox it is."""
+        x, amount = self._kept(v, 0.0, level / self.weight)
+        return (x if amount else v), amount / self.weight
 
     def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
         left, values, right = self._svd(v)
@@ -65,21 +82,23 @@ class NuclearNorm(Penalty):
         return SingularForm(left, right.T, ramp_slopes(excess), odd, shrunk / floored)
 
     def dual_norm(self, y: Array) -> float:
-        return float(self._singular_values(y)[0]) / self.weight
+        return float(self.partial.values(y)[0]) / self.weight
 
     def ball(self, level: float) -> Penalty:
         return _NuclearBall(self, level)
 
-    def step_to(self, v: Array, level: float) -> float:
-        """The step whose prox has this value."""
-        return l1_threshold(self._svd(v)[1], self.weight, level)
-
     def scaled(self, factor: float) -> NuclearNorm:
-        return NuclearNorm(self.shape, factor * self.weight)
+        return NuclearNorm(self.shape, factor * self.weight, self.partial)
 
 
 class _NuclearBall(Sublevel):
     penalty: NuclearNorm
 
     def multiplier(self, v: Array) -> float:
-        return self.penalty.step_to(v, self.level)
+        return self.penalty.onto_ball(v, self.level)[1]
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        x, multiplier = self.penalty.onto_ball(v, self.level)
+        # The rounding errors of a distant v can be large beside the level.
+        excess = self.penalty.value(x) / self.level if multiplier and self.level else 1.0
+        return (x / max(excess, 1.0)).astype(v.dtype, copy=False)

@@ -1,0 +1,121 @@
+"""Entrywise penalties whose prox picks the best of several local minimisers, also between bounds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, Index, PerEntry, take
+from irpnm_atoms.function import Tails
+from irpnm_atoms.penalties.base import Change, EntrywisePenalty, Penalty, Wrapped
+from irpnm_atoms.penalties.box import Box
+from irpnm_atoms.penalties.norm1 import Norm1
+from irpnm_atoms.symmetric import Diagonal, Symmetric
+
+
+@dataclass(frozen=True, eq=False)
+class GlobalProx(EntrywisePenalty):
+    """The prox takes any step, however far φ is from convex. Like `step`, φ is without the weights."""
+
+    def local_minimisers(self, v: Array, step: PerEntry) -> Iterable[PerEntry]:
+        """Points among which are all local minimisers of step·φ(x) + (x − v)²/2. The first wins a tie."""
+        raise NotImplementedError
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        """φ′ and φ″; but 0 and ∞ at the kinks and jumps, where a prox comes to rest."""
+        raise NotImplementedError
+
+    def expansion(self, x: Array) -> tuple[Array, Array]:
+        slopes, bends = self.derivatives(x)
+        return self.weighted(slopes), self.weighted(bends)
+
+    def prox_between(self, v: Array, step: PerEntry, low: PerEntry, high: PerEntry) -> Array:
+        """If the cost falls on through a bound, a local minimiser lies beyond it and is clipped to it."""
+        best, least = v.clip(low, high), np.full(v.shape, np.inf)
+        with np.errstate(all="ignore"):
+            for point in self.local_minimisers(v, step):
+                x = np.broadcast_to(point, v.shape).clip(low, high)
+                cost = step * self.entry_values(x) + (x - v) ** 2 / 2
+                best, least = np.where(cost < least, x, best), np.fmin(cost, least)
+        return best.astype(v.dtype, copy=False)
+
+    def entry_prox(self, v: Array, step: PerEntry) -> Array:
+        return self.prox_between(v, step, -math.inf, math.inf)
+
+    def response(self, x: Array, step: PerEntry) -> Array:
+        """The derivative of the prox, where its result is x."""
+        with np.errstate(all="ignore"):
+            stiffness = np.where(step == 0, 1.0, 1 + step * self.derivatives(x)[1])
+            return np.where(stiffness > 0, 1 / stiffness, 0.0)
+
+    def entry_prox_derivative(self, v: Array, step: PerEntry) -> Array:
+        return self.response(self.entry_prox(v, step), step)
+
+    def within(self, low: PerEntry, high: PerEntry) -> Penalty:
+        return Bounded(self, low, high)
+
+
+@dataclass(frozen=True, eq=False)
+class Sparsifier(GlobalProx):
+    """A φ(|u|) that rises from 0 and grows more slowly than any line."""
+
+    lower_bound = 0.0
+    absolute = True
+    monotone = True
+
+    def entry_conjugates(self, y: Array) -> Array:
+        return np.where(y == 0, 0.0, np.inf)
+
+    def tails(self) -> Tails:
+        return Tails(0.0, 0.0)
+
+    def relaxation(self) -> Penalty:
+        return Norm1(self.size, weights=self.weights)
+
+
+class Bounded(Wrapped):
+    """A nonconvex penalty between bounds, where clipping its prox could miss a better point."""
+
+    inner: GlobalProx
+    full_domain = False
+
+    def __init__(self, inner: GlobalProx, low: PerEntry, high: PerEntry) -> None:
+        super().__init__(inner)
+        self.low, self.high = low, high
+
+    def value(self, u: Array) -> float:
+        return float(self.entry_costs(u).sum())
+
+    def entry_costs(self, x: Array) -> Array:
+        return self.inner.entry_costs(x) + Box(self.size, self.low, self.high).entry_values(x)
+
+    def expansion(self, x: Array) -> tuple[Array, Array]:
+        slopes, bends = self.inner.expansion(x)
+        return slopes, np.where((x > self.low) & (x < self.high), bends, np.inf)
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        return self.inner.prox_between(v, step * self.inner.weights, self.low, self.high)
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        x = self.prox(v, step)
+        return Diagonal(self.inner.response(x, step * self.inner.weights) * (x > self.low) * (x < self.high))
+
+    def project(self, x: Array) -> Array:
+        return self.inner.project(x).clip(self.low, self.high)
+
+    def scaled(self, factor: float) -> Penalty:
+        return Bounded(self.inner.scaled(factor), self.low, self.high)
+
+    def take(self, index: Index) -> Penalty:
+        return Bounded(self.inner.take(index), take(self.low, index), take(self.high, index))
+
+    def with_parts(self, change: Change) -> Penalty:
+        changed = change(self.inner)
+        return changed if changed.convex else changed.within(self.low, self.high) or changed
+
+    @property
+    def weak_convexity(self) -> PerEntry:
+        return self.inner.weak_convexity

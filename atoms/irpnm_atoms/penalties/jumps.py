@@ -1,0 +1,204 @@
+"""The number of jumps of a signal, as a penalty or within a budget. Dynamic programming gives the prox."""
+
+from __future__ import annotations
+
+import copy
+import math
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, per_entry
+from irpnm_atoms.function import Formulas
+from irpnm_atoms.memory import require_memory
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.last_result import LastResult
+from irpnm_atoms.penalties.thresholds import averaging
+from irpnm_atoms.penalties.tv import TotalVariation
+from irpnm_atoms.symmetric import Symmetric
+
+_PRUNED_EVERY = 16  # entries; dropping segments costs more than growing them once
+
+
+class _Segments:
+    """The segments that end at the latest entry, with running sums that do not cancel (Welford's)."""
+
+    def __init__(self, size: int, bounded: bool) -> None:
+        self.table, self.count, self.bounded = np.empty((6, size)), 0, bounded
+
+    @property
+    def starts(self) -> Array:
+        return self.table[0, : self.count]
+
+    def open(self, start: int, cost: float) -> None:
+        self.table[:, self.count] = start, cost, 0.0, 0.0, -np.inf, np.inf
+        self.count += 1
+
+    def grow(self, value: float, weight: float, low: float, high: float) -> Array:
+        """Add an entry to each segment, and return their costs at their best levels."""
+        _, costs, totals, means, lows, highs = self.table[:, : self.count]
+        gaps = value - means
+        shifts = weight * gaps / (totals + weight)
+        costs += totals * gaps * shifts
+        totals += weight
+        means += shifts
+        if not self.bounded:
+            return costs
+        levels = means.clip(np.maximum(lows, low, out=lows), np.minimum(highs, high, out=highs))
+        return np.where(lows <= highs, costs + totals * (means - levels) ** 2, np.inf)
+
+    def keep(self, mask: Array) -> None:
+        kept = self.table[:, : self.count][:, mask]
+        self.count = kept.shape[1]
+        self.table[:, : self.count] = kept
+
+
+class _PiecewiseConstant(Penalty):
+    lower_bound = 0.0
+    weak_convexity = math.inf
+    steps_by_entry = True
+    low: PerEntry = -math.inf
+    high: PerEntry = math.inf
+
+    def __init__(self, size: int) -> None:
+        self.size, self._last = size, LastResult(self._fit)
+
+    def _starts(self, segments: _Segments, rows: list[tuple[float, ...]]) -> list[int]:
+        """Where the best segments begin, last first. A row has the arguments of `_Segments.grow`."""
+        raise NotImplementedError
+
+    def _fit(self, stacked: Array) -> Array:
+        v, weights = stacked
+        low, high = per_entry(self.low, self.size), per_entry(self.high, self.size)
+        rows = list(zip(*(column.tolist() for column in (v, weights, low, high)), strict=True))
+        starts = np.array(self._starts(_Segments(self.size, self._bounded), rows)[::-1])
+        levels = np.add.reduceat(weights * v, starts) / np.add.reduceat(weights, starts)
+        levels = levels.clip(np.maximum.reduceat(low, starts), np.minimum.reduceat(high, starts))
+        return np.repeat(levels, np.diff(starts, append=self.size))
+
+    @property
+    def _bounded(self) -> bool:
+        return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
+
+    def _outside(self, u: Array) -> bool:
+        return bool(np.any((u < self.low) | (u > self.high)))
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        if not np.isfinite(v).all():
+            return v.copy()
+        return self._last(np.array([v, per_entry(0.5 / step, self.size)], dtype=float)).astype(v.dtype)
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        x = self.prox(v, step)
+        runs = np.cumsum(np.append(False, (x[1:] != x[:-1]) | self._free))
+        moving = np.flatnonzero(np.bincount(runs, (x <= self.low) | (x >= self.high))[runs] == 0)
+        blocks = np.unique(runs[moving], return_inverse=True)[1]
+        return averaging(np.zeros(self.size), moving, blocks, np.ones(moving.size))
+
+    @property
+    def _free(self) -> Array:
+        """The places between entries at which a jump costs nothing."""
+        raise NotImplementedError
+
+    def within(self, low: PerEntry, high: PerEntry) -> Penalty:
+        return self._with(low=low, high=high)
+
+    def _with(self, **changes: PerEntry) -> Penalty:
+        changed = copy.copy(self)
+        vars(changed).update(changes, _last=LastResult(changed._fit))
+        return changed
+
+    def relaxation(self) -> Penalty:
+        return TotalVariation(self.size)
+
+
+class Jumps(_PiecewiseConstant):
+    """Σ wᵢ[xᵢ₊₁ ≠ xᵢ], the Potts model."""
+
+    formulas = Formulas(
+        "Σ wᵢ[uᵢ₊₁ ≠ uᵢ]",
+        r"\sum_i w_i [u_{i+1} \ne u_i]",
+        prox="the best partition into segments, by dynamic programming",
+    )
+
+    def __init__(self, weights: Array) -> None:
+        super().__init__(weights.size + 1)
+        self.weights = weights
+
+    @property
+    def _free(self) -> Array:
+        return self.weights == 0
+
+    def value(self, u: Array) -> float:
+        return math.inf if self._outside(u) else float(self.weights @ (u[1:] != u[:-1]))
+
+    def _starts(self, segments: _Segments, rows: list[tuple[float, ...]]) -> list[int]:
+        last_start, fresh = [], 0.0
+        for end, (row, price) in enumerate(zip(rows, [*self.weights.tolist(), 0.0], strict=True)):
+            segments.open(end, fresh)
+            costs = segments.grow(*row)
+            best = costs.argmin()
+            last_start.append(int(segments.starts[best]))
+            fresh = costs[best] + price
+            if end % _PRUNED_EVERY == 0:
+                segments.keep(costs < fresh)  # one that costs more than a fresh start never catches up
+        starts = [last_start[-1]]
+        while starts[-1]:
+            starts.append(last_start[starts[-1] - 1])
+        return starts
+
+    def scaled(self, factor: float) -> Penalty:
+        return self._with(weights=factor * self.weights)
+
+    @property
+    def full_domain(self) -> bool:
+        return not self._bounded
+
+    def project(self, x: Array) -> Array:
+        return x.clip(self.low, self.high)
+
+
+class FewJumps(_PiecewiseConstant):
+    """The indicator of at most `budget` jumps at the `counted` places between entries."""
+
+    formulas = Jumps.formulas._replace(
+        value="indicator of at most k jumps", latex=r"\iota_{\lVert \nabla u \rVert_0 \le k}"
+    )
+    indicator = True
+
+    def __init__(self, counted: Array, budget: int) -> None:
+        super().__init__(counted.size + 1)
+        self.counted, self.budget = counted, budget
+        require_memory(2.0 * self.size * (budget + 1), f"Segmenting {self.size:,} entries {budget:,} times")
+
+    @property
+    def _free(self) -> Array:
+        return ~self.counted
+
+    def value(self, u: Array) -> float:
+        too_many = np.count_nonzero((u[1:] != u[:-1]) & self.counted) > self.budget
+        return math.inf if too_many or self._outside(u) else 0.0
+
+    @property
+    def empty(self) -> bool:
+        return self._bounded and self.value(self.prox(np.zeros(self.size), 1.0)) > 0
+
+    def _starts(self, segments: _Segments, rows: list[tuple[float, ...]]) -> list[int]:
+        # before[k, s] is the least cost of the entries before s, with at most k jumps up to and at s.
+        before = np.full((self.budget + 1, self.size + 1), np.inf)
+        before[:, 0] = 0.0
+        last_start, layers = np.zeros(before.shape, dtype=np.intp), np.arange(self.budget + 1)
+        paid = [*self.counted.astype(int).tolist(), 0]
+        for end, row in enumerate(rows):
+            segments.open(end, 0.0)
+            costs = before[:, : end + 1] + segments.grow(*row)
+            last_start[:, end] = best = costs.argmin(axis=1)
+            before[paid[end] :, end + 1] = costs[layers, best][: layers.size - paid[end]]
+        left, starts = self.budget, [int(last_start[self.budget, self.size - 1])]
+        while starts[-1]:
+            left -= paid[starts[-1] - 1]
+            starts.append(int(last_start[left, starts[-1] - 1]))
+        return starts
+
+    def stricter(self, factor: float) -> Penalty:
+        changed = self._with(budget=math.ceil(self.budget / factor))
+        return self if changed.empty else changed

@@ -12,8 +12,9 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.box import Box
 from irpnm_atoms.penalties.calculus import Affine
-from irpnm_atoms.penalties.merge import is_zero, separable_sum
+from irpnm_atoms.penalties.merge import chain, is_zero, separable_sum
 from irpnm_atoms.penalties.norm1 import Norm1
+from irpnm_model.compiler.not_weakly_convex import between
 from irpnm_model.compiler.pieces import Piece
 
 
@@ -91,7 +92,11 @@ class Entries:
             )
         else:
             index = selection.index
-            free = ~self._taken[index] & (self.l1[index] == 0)
+            # Soft thresholding first is exact before the global prox of a function that rises with |x|.
+            follows_l1 = piece.function.monotone and not (
+                piece.function.weakly_convex or np.any(piece.offset)
+            )
+            free = ~self._taken[index] & ((self.l1[index] == 0) | follows_l1)
             if not selection.distinct:
                 free &= np.isin(np.arange(index.size), np.unique(index, return_index=True)[1])
             if not free.any():
@@ -129,11 +134,21 @@ class Entries:
                 return int(index[np.argmax(outside)]), "has bounds that lie outside the domain of its penalty"
         return None
 
+    def _beside_the_rest(self, index: Array, penalty: Penalty) -> Penalty:
+        """A penalty that is not weakly convex must know its bounds, and may follow an l1 norm."""
+        if penalty.weakly_convex:
+            return penalty
+        if self.box_pieces and np.isfinite([self.low[index], self.high[index]]).any():
+            penalty = between(penalty, self.low[index], self.high[index])
+        l1 = self.l1[index]
+        return chain([Norm1(index.size, weights=collapse(l1)), penalty]) if l1.any() else penalty
+
     def stages(self, columns: Array) -> tuple[Penalty | None, Box | None]:
         """The penalty and the box of these entries, where there is one."""
         if self._taken[columns].any():
             rest = np.flatnonzero(~self._taken)
-            blocks = self.others + ([(rest, Norm1(rest.size, weights=self.l1[rest]))] if rest.size else [])
+            blocks = [(index, self._beside_the_rest(index, other)) for index, other in self.others]
+            blocks += [(rest, Norm1(rest.size, weights=self.l1[rest]))] if rest.size else []
             penalty = separable_sum(self.size, blocks)
             whole = columns.size == self.size and np.array_equal(columns, np.arange(self.size))
             penalty = penalty if whole else penalty.take(columns)

@@ -21,6 +21,7 @@ from irpnm_atoms.penalties.merge import chain, separable_sum
 from irpnm_atoms.penalties.simplices import Simplices
 from irpnm_atoms.penalties.symmetry import OnSymmetric, asymmetry, keeps_symmetry
 from irpnm_model.compiler.entries import Entries, on_entries, without_masked_rows
+from irpnm_model.compiler.not_weakly_convex import between, refusal, refusal_beside
 from irpnm_model.compiler.pieces import Piece
 from irpnm_model.language.leaves import Variable
 
@@ -60,6 +61,8 @@ class Assembly:
         self.rules.append(Rule(name, piece, outcome))
 
     def couple(self, piece: Piece, reason: str) -> None:
+        if not piece.function.weakly_convex:
+            raise refusal(piece, reason)
         self.coupled.append(piece.unfolded())
         self.rules.append(Rule("multipliers", piece, f"becomes a term h(Wx − c), because {reason}"))
 
@@ -94,7 +97,24 @@ def assemble(
         parts = symmetrised
     parts += _entry_block(assembly, np.flatnonzero(free))
     assembly.g = separable_sum(size, [(block.columns, block.penalty) for block in parts])
+    if assembly.coupled and not assembly.g.weakly_convex:
+        raise refusal_beside(next(p for p in pieces if not p.function.weakly_convex), assembly.coupled[0])
     return assembly
+
+
+def nonconvex_shares(assembly: Assembly, block: Block, x: Array, subgradient: Array) -> list[Array]:
+    """What each role takes of a subgradient, where a prox that jumps cannot tell.
+
+    Bounds take what the penalty's slope leaves, which is unknown unless it acts entry by entry.
+    """
+    columns, entries = block.columns, assembly.entries
+    x, on_box = x[columns], np.zeros(columns.size)
+    if BOX in block.roles:
+        expansion = block.penalty.expansion(x)
+        share = np.nan if expansion is None else subgradient[columns] - expansion[0]
+        on_box += np.where(x >= entries.high[columns], np.maximum(share, 0.0), 0.0)
+        on_box += np.where(x <= entries.low[columns], np.minimum(share, 0.0), 0.0)
+    return [on_box if role is BOX else np.full(x.size, np.nan) for role in block.roles]
 
 
 def _add_entries(assembly: Assembly, piece: Piece) -> None:
@@ -150,11 +170,18 @@ def _add_block(assembly: Assembly, piece: Piece, free: Array) -> None:
     columns, penalty, rule = local
     if not free[columns].all():
         return assembly.couple(piece, "its entries already carry another penalty")
-    if _uneven(assembly.losses, columns, penalty):
+    if penalty.weakly_convex and _uneven(assembly.losses, columns, penalty):
         return assembly.couple(piece, "its entries differ too much in scale to share one step")
     stages, roles = _stages(assembly.entries, columns)
     if not stages:
         block, outcome = Block(columns, penalty, [piece]), "joins g with its own prox"
+    elif not (penalty.weakly_convex and all(stage.weakly_convex for stage in stages)):
+        if (members := _around_nonconvex(penalty, stages)) is None:
+            return assembly.couple(
+                piece, "no rule merges its prox with that of the other terms on its entries"
+            )
+        rule, outcome = "prox between bounds", "joins g; its prox chooses the best point that they allow"
+        block = Block(columns, chain(members), [*roles, piece])
     elif (on_plane := _on_hyperplane(piece, columns, chain(stages))) is not None:
         rule, outcome = "hyperplane", "joins g; one scalar multiplier is found inside the prox"
         block = Block(columns, on_plane, [*roles, piece])
@@ -169,6 +196,15 @@ def _add_block(assembly: Assembly, piece: Piece, free: Array) -> None:
     free[columns] = False
     assembly.blocks.append(block)
     return assembly.merge(rule, piece, outcome)
+
+
+def _around_nonconvex(penalty: Penalty, stages: Sequence[Penalty]) -> list[Penalty] | None:
+    """The chain for a penalty that is not weakly convex, after an l1 norm or between bounds, or both."""
+    norms = [stage for stage in stages if stage.l1_weights() is not None and penalty.monotone]
+    boxes = [stage for stage in stages if stage.bounds() is not None]
+    if penalty.weakly_convex or len(norms) + len(boxes) < len(stages):
+        return None
+    return [*norms, between(penalty, *boxes[0].bounds()) if boxes else penalty, *boxes]  # type: ignore[misc]
 
 
 def _add_simplices(assembly: Assembly, piece: Piece, free: Array) -> bool:

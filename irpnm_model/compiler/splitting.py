@@ -16,6 +16,7 @@ from irpnm_atoms.penalties.of_smooth import OfSmooth
 from irpnm_atoms.penalties.tv import TotalVariation
 from irpnm_atoms.smooth.base import EntrywiseSmooth, ScaledSmooth, Smooth
 from irpnm_atoms.smooth.sum_squares import SumSquares
+from irpnm_model.compiler.not_weakly_convex import as_jumps
 from irpnm_model.compiler.pieces import Piece
 from irpnm_model.compiler.prox_rules import Assembly, Rule
 
@@ -30,7 +31,7 @@ def signed(piece: Piece) -> Piece:
 
 
 def split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[list[Piece], list[Piece]]:
-    """The terms of ψ, and the convex penalties."""
+    """The terms of ψ, and the penalties: convex ones, and those that no added quadratic makes so."""
     smooth, penalties = [], []
     for piece in stated:
         function = piece.function
@@ -44,6 +45,10 @@ def split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[l
             rules.append(Rule("smooth", piece, "joins ψ"))
         elif function.convex:
             penalties.append(_as_variation(piece, rules))
+        elif not function.weakly_convex:
+            penalties.append(jumps := as_jumps(piece) or piece)
+            if jumps is not piece:
+                rules.append(Rule("jumps", piece, "counts jumps, so dynamic programming gives its prox"))
         else:
             parts = None if textbook else function.split()
             name, outcome = "concave part", "is a convex penalty plus a concave C¹ function, which joins ψ"
@@ -103,7 +108,7 @@ def _needs_prox(piece: Piece) -> bool:
 def fold_ridge(smooth: list[Piece], assembly: Assembly) -> PerEntry:
     """Move Σ αᵢxᵢ²/2 out of `smooth` where it accompanies a penalty and a loss, as in the elastic net."""
     ridge: PerEntry = 0.0
-    if all(piece.function.indicator for piece in assembly.members):
+    if all(piece.function.indicator for piece in assembly.members) or not assembly.g.weakly_convex:
         return ridge
     for piece in list(smooth):
         function, operator = piece.function, piece.operator

@@ -1,0 +1,97 @@
+"""The descent that works for any prox: a proximal gradient step, then a Newton step on its manifold."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, norm
+from irpnm_atoms.symmetric import Symmetric
+from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.line import objective, rounding_slack
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.form.scales import units
+from irpnm_backends.verdict.fixed_point import Examination, examine, longest_step
+from irpnm_backends.verdict.stopping import tolerances
+
+_FORCING = 0.03  # of the Newton system's residual; the manifold may still change, so more is wasted
+_FEWEST_PRODUCTS, _MOST_PRODUCTS = 12, 400
+_NEWTON_LENGTHS = 1.0, 0.4, 0.1
+_LONGER_STEPS = 2.0, 4.0, 8.0, 16.0, 64.0
+_ESCAPES_TRIED = 2
+_SAME_POINT = 1e-3  # a relative move below this is no jump
+
+
+def no_higher(new: Point, old: Point) -> bool:
+    return objective(new) <= old.fun or objective(new) <= old.fun + rounding_slack(old)
+
+
+class Moves:
+    """Ways to lower F. They remember the step length and the effort that worked last."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor = monitor
+        self._share, self._products = 1.0, _FEWEST_PRODUCTS
+
+    def gradient_step(self, point: Point) -> Examination:
+        scales = units(point)
+        found = examine(point, scales, tolerances(point.problem).stationarity, None, self._share)
+        self._share = min(1.0, 2 * float(np.max(found.step / longest_step(scales, point.problem.g))))
+        return found
+
+    def step(self, point: Point, examined: Examination | None = None) -> Point:
+        """A point that is no higher, to rounding."""
+        _, step, target, base = examined or self.gradient_step(point)
+        problem = point.problem
+        if base is point or not no_higher(base, point):
+            return point
+        residual = -(base.gradient + (target - base.x) / step)
+        direction = self._newton(base, problem.g.jacobian(target, step), step, residual)
+        for length in _NEWTON_LENGTHS if direction.any() else ():
+            # The Newton point may lie off the manifold; a gradient step from it leads back.
+            guess = problem.at(base.x + length * direction)
+            if np.isfinite(guess.f):
+                trial = problem.at(problem.g.prox(guess.x - step * guess.gradient, step))
+                if no_higher(trial, base):
+                    return trial
+        self._products = _FEWEST_PRODUCTS
+        return base
+
+    def _newton(self, point: Point, jacobian: Symmetric, step: PerEntry, residual: Array) -> Array:
+        """Conjugate gradients on the range of the prox's Jacobian J, with P = J·step as the preconditioner.
+
+        g's curvature there is P⁻¹ − 1/step, and P⁻¹ of each direction follows from the recurrence.
+        """
+        solution, direction, lifted = np.zeros((3, residual.size))
+        square = enough = 0.0
+        for count in range(self._products):
+            self.monitor.tick()
+            preconditioned = jacobian.apply(step * residual)
+            previous, square = square, float(residual @ preconditioned)
+            enough = enough or _FORCING**2 * square
+            if not square > enough:
+                return solution
+            ratio = square / previous if count else 0.0
+            direction, lifted = preconditioned + ratio * direction, residual + ratio * lifted
+            image = point.hessian_times(direction) + lifted - direction / step
+            curvature = float(direction @ image)
+            if not curvature > 1e-12 * float(direction @ lifted):
+                return solution if count else direction
+            solution += square / curvature * direction
+            residual = residual - square / curvature * image
+        self._products = min(_MOST_PRODUCTS, self._products + self._products // 4)
+        return solution
+
+    def escape(self, point: Point) -> Point | None:
+        """A lower point in another valley than this fixed point's, from a step too long to be safe."""
+        problem, longest, tried = point.problem, longest_step(units(point), point.problem.g), point.x
+        left = _ESCAPES_TRIED
+        for factor in _LONGER_STEPS:
+            x = problem.g.prox(point.x - factor * longest * point.gradient, factor * longest)
+            if norm(x - tried) <= _SAME_POINT * norm(point.x) or not np.isfinite(problem.at(x).fun):
+                continue
+            trial, tried, left = self.step(self.step(problem.at(x))), x, left - 1
+            if not no_higher(point, trial):
+                return trial
+            if not left:
+                break
+        return None

@@ -1,0 +1,155 @@
+"""Where the descent begins. Fixed points abound, so the start decides the answer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, norm, probe
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_backends.form.canonical import Canonical, Point
+from irpnm_backends.form.line import between, objective
+from irpnm_backends.form.monitor import Certificate, Monitor
+from irpnm_backends.form.scales import units
+from irpnm_backends.newton.thresholding import pursuit
+from irpnm_backends.newton.thresholding.moves import Moves
+from irpnm_backends.verdict.fixed_point import longest_step
+
+MOST_ESCAPES = 60
+_MOST_STEPS = 200
+_SETTLED = 1e-5  # of the energy: a step that gains less has found its valley
+_STAGE_STEPS = 2
+_RELAXED_STEPS = 10  # with momentum, for each halving of the norm's weight
+_RELAXED_HALVINGS = 14
+_DISAPPOINTMENTS = 2  # halvings in a row that round to a worse point end the relaxation
+_WIDEST_EXPONENT = 128  # of 2, between a penalty's weight and the one at which nothing passes it
+UNTESTED = Certificate(math.inf, math.inf)
+
+
+def moves_for(problem: Canonical, monitor: Monitor) -> Moves:
+    return pursuit.Pursuit(monitor) if pursuit.suits(problem) else Moves(monitor)
+
+
+def solved_by_one_prox(point: Point) -> bool:
+    """Whether f is its own model at the longest step, as in denoising. That step's prox is then optimal."""
+    problem = point.problem
+    if not problem.convex_quadratic or sum(term.function.size for term in problem.smooth) < problem.size:
+        return False
+    d = probe(problem.size)
+    return norm(longest_step(units(point), problem.g) * point.hessian_times(d) - d) <= 1e-10 * norm(d)
+
+
+def best_start(origin: Point, moves: Moves, show: Callable[[Point], None]) -> Point:
+    """The lower end of two descents: after a continuation, and from the convex relaxation."""
+    greedy = isinstance(moves, pursuit.Pursuit)
+    best = descend(origin if greedy else _continued(origin, moves, show), moves, show)
+    if _beyond_doubt(best, origin, greedy):
+        return best
+    relaxed = _from_relaxation(origin, moves, show)
+    return best if relaxed is None else min(best, descend(relaxed, moves, show), key=objective)
+
+
+def descend(point: Point, moves: Moves, show: Callable[[Point], None]) -> Point:
+    """Roughly to the bottom of a valley from which no escape is found."""
+    escapes = 0
+    for _ in range(_MOST_STEPS):
+        previous, point = point, moves.step(point)
+        show(point)
+        if previous.fun - point.fun <= _SETTLED * (units(point).energy + abs(point.g)):
+            if escapes == MOST_ESCAPES or (lower := moves.escape(point)) is None:
+                break
+            point, escapes = lower, escapes + 1
+    return point
+
+
+def _beyond_doubt(best: Point, origin: Point, greedy: bool) -> bool:
+    """Whether F is at its lower bound, or the support is as small as greedy methods surely recover."""
+    problem = best.problem
+    floor = problem.constant + sum(term.function.lower_bound for term in problem.terms)
+    if problem.linear is None and best.fun - floor <= 1e-14 * (origin.fun - floor) < math.inf:
+        return True
+    rows, count = max(term.function.size for term in problem.smooth), np.count_nonzero(best.x)
+    return greedy and not problem.g.indicator and 2 * count * math.log(problem.size / max(count, 1)) < rows
+
+
+def _silencing(prox: Callable[[float], Array], lowest: int) -> int:
+    """The least k ≥ lowest for which the factor 2ᵏ lets as little through a prox as any factor does."""
+    low, high = lowest - 1, _WIDEST_EXPONENT
+    limit = prox(2.0**high)
+    while high - low > 1:
+        middle = (low + high) // 2
+        silent = norm(prox(2.0**middle) - limit) <= 1e-9 * norm(limit)
+        low, high = (low, middle) if silent else (middle, high)
+    return high
+
+
+def _continued(origin: Point, moves: Moves, show: Callable[[Point], None]) -> Point:
+    """Steps on ever less strict versions of g, from the one that first lets something through."""
+    problem, x = origin.problem, origin.x
+    step = longest_step(units(origin), problem.g)
+    target = x - step * origin.gradient
+
+    def stricter(factor: float) -> Penalty:
+        return problem.g.with_parts(lambda part: part if part.convex else part.stricter(factor))
+
+    for exponent in range(_silencing(lambda factor: stricter(factor).prox(target, step), 0), 0, -1):
+        point = replace(problem, g=stricter(2.0**exponent)).at(x)
+        for _ in range(_STAGE_STEPS):
+            point = moves.step(point)
+        x = point.x
+        show(problem.at(x, point))
+    return problem.at(x)
+
+
+def _from_relaxation(origin: Point, moves: Moves, show: Callable[[Point], None]) -> Point | None:
+    """The best rounding along the path of the norm that relaxes g; None if there is no such norm."""
+    problem, scales = origin.problem, units(origin)
+    relaxed = problem.g.with_parts(lambda part: part if part.convex else part.relaxation() or part)
+    if not relaxed.convex:
+        return None
+    step, own_step = longest_step(scales, relaxed), longest_step(scales, problem.g)
+    weights, target = scales.force / step**0.5, origin.x - step * origin.gradient
+    top = _silencing(lambda factor: relaxed.prox(target, factor * weights * step), -_WIDEST_EXPONENT // 4)
+    path, best, worse = _Momentum(origin, relaxed, step), None, 0
+    for exponent in range(top - 1, top - 1 - _RELAXED_HALVINGS, -1):
+        point = path.advance(2.0**exponent * weights, moves.monitor)
+        rounded = problem.at(problem.g.prox(point.x, own_step))
+        if not np.isfinite(rounded.fun):
+            continue
+        rounded = moves.step(rounded)
+        show(rounded)
+        best, worse = (rounded, 0) if best is None or rounded.fun < best.fun else (best, worse + 1)
+        if worse == _DISAPPOINTMENTS and best.fun < origin.fun:
+            break
+    return best
+
+
+class _Momentum:
+    """Accelerated proximal gradient steps on f plus a convex penalty whose weight may change."""
+
+    def __init__(self, point: Point, penalty: Penalty, step: PerEntry) -> None:
+        self.point, self.ahead, self.penalty, self.step, self.count = point, point, penalty, step, 0
+
+    def advance(self, weights: PerEntry, monitor: Monitor) -> Point:
+        for _ in range(_RELAXED_STEPS):
+            monitor.tick()
+            old, new = self.point, self._step_from(self.ahead, weights)
+            self.count = 0 if (self.ahead.x - new.x) @ ((new.x - old.x) / self.step) > 0 else self.count + 1
+            ahead = between(old, new, 1 + self.count / (self.count + 3))
+            self.point, self.ahead = new, ahead if np.isfinite(ahead.f) else new
+        return self.point
+
+    def _step_from(self, point: Point, weights: PerEntry) -> Point:
+        self.step = 1.1 * self.step  # the curvature on sparse moves is far below its bound
+        for _ in range(60):
+            new = point.problem.at(
+                self.penalty.prox(point.x - self.step * point.gradient, weights * self.step)
+            )
+            d = new.x - point.x
+            if new.f <= point.f + point.gradient @ d + d @ (d / self.step) / 2 + 1e-12 * abs(point.f):
+                return new
+            self.step = self.step / 2
+        return self.point

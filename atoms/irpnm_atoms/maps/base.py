@@ -132,6 +132,10 @@ class Operator(ABC):
         """For a map without a spectrum, an orthogonal Q in which AᵀA is close to diagonal."""
         return None
 
+    def basis_on(self, grid: Shape) -> Operator | None:
+        """A `near_basis` for this map of smoothly weighted copies of an array, as coils or masks make."""
+        return None
+
     def touched(self) -> Array:
         """A mask that covers the nonzero columns."""
         return np.ones(self.shape[1], dtype=bool)

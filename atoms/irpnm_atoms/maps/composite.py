@@ -48,6 +48,9 @@ class SharedArgument(Composite):
     def near_basis(self) -> Operator | None:
         return next(filter(None, map(best_basis, self.parts)), None)
 
+    def basis_on(self, grid: Shape) -> Operator | None:
+        return self.parts[0].basis_on(grid)
+
 
 def best_basis(operator: Operator) -> Operator | None:
     """An orthogonal Q in which AᵀA is diagonal, or close to it."""
@@ -267,7 +270,10 @@ class Product(Composite):
         outer, inner = best_basis(self.outer), self.inner
         if outer is not None and inner.shape[0] == inner.shape[1] and inner.row_gram == 1:
             return Product(outer, inner)
-        return best_basis(inner)
+        return best_basis(inner) or (self.grid and self.outer.basis_on(self.grid)) or None
+
+    def basis_on(self, grid: Shape) -> Operator | None:
+        return self.inner.basis_on(grid)
 
     def touched(self) -> Array:
         return self.inner.touched()

@@ -12,6 +12,18 @@ from irpnm_atoms.arrays import Array, Shape
 from irpnm_atoms.maps.base import Operator, Spectrum
 
 
+def scattered(y: Array, rows: Array | None, shape: Shape, distinct: bool) -> Array:
+    """The adjoint of keeping the flat entries `rows`; where all are kept, a view."""
+    if rows is None:
+        return y.reshape(shape)
+    full = np.zeros(math.prod(shape), dtype=np.result_type(y, np.float32))
+    if distinct:
+        full[rows] = y
+    else:
+        np.add.at(full, rows, y)
+    return full.reshape(shape)
+
+
 class DCT(Operator):
     """The orthonormal DCT-II of an array, of which the flat entries `rows` are kept. Rows may repeat."""
 
@@ -32,16 +44,8 @@ class DCT(Operator):
         return full if self.rows is None else full.take(self.rows)
 
     def adjoint(self, y: Array) -> Array:
-        full = y
-        if self.rows is not None:
-            full = np.zeros(self.shape[1], dtype=np.result_type(y, np.float32))
-            if self._distinct:
-                full[self.rows] = y
-            else:
-                np.add.at(full, self.rows, y)
-        return scipy.fft.idctn(
-            full.reshape(self.array_shape), norm="ortho", overwrite_x=full is not y
-        ).ravel()
+        full = scattered(y, self.rows, self.array_shape, self._distinct)
+        return scipy.fft.idctn(full, norm="ortho", overwrite_x=self.rows is not None).ravel()
 
     @property
     def spectrum(self) -> Spectrum:
@@ -55,11 +59,11 @@ class Hartley(Operator):
 
     single_precision = True
 
-    def __init__(self, shape: Shape) -> None:
-        self.array_shape, self.shape = shape, (math.prod(shape), math.prod(shape))
+    def __init__(self, shape: Shape, axes: Shape | None = None) -> None:
+        self.array_shape, self.axes, self.shape = shape, axes, (math.prod(shape), math.prod(shape))
 
     def apply(self, x: Array) -> Array:
-        transform = scipy.fft.fftn(x.reshape(self.array_shape), norm="ortho")
+        transform = scipy.fft.fftn(x.reshape(self.array_shape), axes=self.axes, norm="ortho")
         return (transform.real - transform.imag).ravel()
 
     def adjoint(self, y: Array) -> Array:
@@ -70,6 +74,7 @@ def cosine_spectrum(shape: Shape, values: Array) -> Spectrum:
     return Spectrum(DCT(shape), values.ravel(), ("dct", shape))
 
 
-def fourier_spectrum(shape: Shape, values: Array) -> Spectrum:
+def fourier_spectrum(shape: Shape, values: Array, axes: Shape | None = None) -> Spectrum:
     """For values that are the same at each frequency and its negative."""
-    return Spectrum(Hartley(shape), values.ravel(), ("fourier", shape))
+    axes = tuple(range(len(shape))) if axes is None else axes
+    return Spectrum(Hartley(shape, axes), values.ravel(), ("fourier", shape, axes))

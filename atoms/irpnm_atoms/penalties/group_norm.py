@@ -185,6 +185,10 @@ class GroupJacobian(LowRank):
     def affine(self, shift: float, factor: float) -> Symmetric:
         return GroupJacobian(self.parts, shift + factor * self.scales, self.directions, factor * self.pulls)
 
+    def smallest_eigenvalue(self) -> float:
+        several = np.bincount(self.parts.labels) > 1
+        return float(np.min(self.scales + np.where(several, np.minimum(self.pulls, 0), self.pulls)))
+
     def map_eigenvalues(self, function: Callable[[Array], Array]) -> Symmetric:
         across, along = function(self.scales), function(self.scales + self.pulls)
         return GroupJacobian(self.parts, across, self.directions, along - across)

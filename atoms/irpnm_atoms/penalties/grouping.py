@@ -36,6 +36,10 @@ class Partition:
         """v with each group multiplied by its factor."""
         return factors[self.labels] * v
 
+    def spread(self, values: Array) -> Array:
+        """Each group's value at each of its entries."""
+        return values[self.labels]
+
     def norms(self, v: Array) -> Array:
         return np.sqrt(self.dots(v, v))
 
@@ -58,6 +62,9 @@ class AxisPartition(Partition):
     @cached_property
     def labels(self) -> Array:
         return np.broadcast_to(np.arange(self.count).reshape(self.shape[0], 1, -1), self.shape).ravel()
+
+    def spread(self, values: Array) -> Array:
+        return self.times(values, np.broadcast_to(values.dtype.type(1), self.size))
 
     def dots(self, a: Array, b: Array) -> Array:
         if self._short_rows:

@@ -1,0 +1,214 @@
+"""Complex arrays in real coordinates, and the maps between them.
+
+The real and imaginary part of each entry lie side by side, as in memory, so that either form is a view
+of the other. The real adjoint of a complex-linear map is then its conjugate transpose.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, Explicit, Shape, is_scalar
+from irpnm_atoms.maps import algebra
+from irpnm_atoms.maps.base import Operator, Spectrum
+from irpnm_atoms.maps.composite import Composite, best_basis
+from irpnm_atoms.maps.explicit import Matrix, Selection, Triplets
+from irpnm_atoms.maps.precision import Numbers
+from irpnm_atoms.maps.stencil import Patch, Stencil
+
+
+def as_complex(parts: Array) -> Array:
+    """A flat complex view."""
+    flat = np.ascontiguousarray(parts, dtype=np.result_type(parts, np.float32)).ravel()
+    return flat.view(np.result_type(flat, np.complex64))
+
+
+def as_parts(values: Array) -> Array:
+    """A flat real view, or for real values a copy with zeros between them."""
+    flat = np.ascontiguousarray(values, dtype=np.result_type(values, np.complex64)).ravel()
+    return flat.view(flat.real.dtype)
+
+
+def apply_to_any(operator: Operator, x: Array) -> Array:
+    """A real map at a real or complex vector."""
+    return as_complex(OnParts(operator).apply(as_parts(x))) if x.dtype.kind == "c" else operator.apply(x)
+
+
+def real_form(matrix: Explicit, real_argument: bool = False) -> Explicit:
+    """The real matrix that takes the parts of z, or else a real z itself, to the parts of matrix @ z."""
+    width = 1 if real_argument else 2
+    same, turned = np.eye(2)[:, :width], np.array([[0.0, -1.0], [1.0, 0.0]])[:, :width]
+    if sp.issparse(matrix):
+        result = sp.csr_array(sp.kron(matrix.real, same) + sp.kron(matrix.imag, turned))
+        result.eliminate_zeros()
+        return result
+    result = np.empty((matrix.shape[0], 2, matrix.shape[1], width))
+    for row, column in np.ndindex(2, width):
+        result[:, row, :, column] = matrix.real if row == column else turned[row, column] * matrix.imag
+    return result.reshape(2 * matrix.shape[0], -1)
+
+
+def embedding(shape: Shape) -> Operator:
+    """A real array as a complex one."""
+    return Stencil(shape, (*shape, 2), [Patch((..., 0), [(1.0, (...,))]), Patch((..., 1), [])])
+
+
+def conjugation(size: int) -> Operator:
+    return Selection(2 * size, None, np.tile([1.0, -1.0], size))
+
+
+def on_real(operator: Operator, shape: Shape) -> Operator:
+    """A map of complex arrays of this shape, as one of real arrays."""
+    if isinstance(operator, ComplexLinear):
+        return operator.on_real()
+    if isinstance(operator, Matrix):
+        return Matrix(operator.columns(np.arange(0, operator.shape[1], 2)))
+    return algebra.compose(operator, embedding(shape))
+
+
+def on_parts(operator: Operator) -> Operator:
+    """A real map as one of complex arrays."""
+    if isinstance(operator, Selection):
+        index = None if operator.diagonal else (2 * operator.index[:, None] + np.arange(2)).ravel()
+        scale = operator.scale if is_scalar(operator.scale) else np.repeat(operator.scale, 2)
+        return Selection(2 * operator.shape[1], index, scale)
+    if isinstance(operator, Triplets):
+        rows, columns = ((2 * at[:, None] + np.arange(2)).ravel() for at in (operator.rows, operator.cols))
+        shape = 2 * operator.shape[0], 2 * operator.shape[1]
+        return Triplets(shape, rows, columns, np.repeat(operator.values, 2))
+    return OnParts(operator)
+
+
+class OnParts(Composite):
+    """A real map applied to the real and to the imaginary parts: A ⊗ I₂."""
+
+    remote = False  # it has no cheap Gram matrix
+
+    def __init__(self, inner: Operator) -> None:
+        self.inner, self.parts = inner, (inner,)
+        self.shape = 2 * inner.shape[0], 2 * inner.shape[1]
+        self.grid = inner.grid and (*inner.grid, 2)
+
+    def apply(self, x: Array) -> Array:
+        return _woven(*map(self.inner.apply, _unwoven(x)))
+
+    def adjoint(self, y: Array) -> Array:
+        return _woven(*map(self.inner.adjoint, _unwoven(y)))
+
+    @property
+    def explicit(self) -> bool:
+        return self.inner.explicit and not self.inner.remote
+
+    @property
+    def entries(self) -> float:
+        return (2 if self.sparse else 4) * self.inner.entries
+
+    def columns(self, index: Array) -> Explicit:
+        if not self.explicit:
+            return super().columns(index)
+        used, places = np.unique(index // 2, return_inverse=True)
+        return real_form(self.inner.columns(used))[:, 2 * places + index % 2]
+
+    @cached_property
+    def row_gram(self) -> float | None:
+        return self.inner.row_gram
+
+    @cached_property
+    def column_gram(self) -> float | None:
+        return self.inner.column_gram
+
+    @cached_property
+    def spectrum(self) -> Spectrum | None:  # type: ignore[override]
+        inner = self.inner.spectrum
+        return inner and Spectrum(OnParts(inner.basis), np.repeat(inner.values, 2), ("parts", inner.key))
+
+    @property
+    def near_basis(self) -> Operator | None:
+        inner = best_basis(self.inner)
+        return inner and OnParts(inner)
+
+    def touched(self) -> Array:
+        return np.repeat(self.inner.touched(), 2)
+
+
+def _unwoven(x: Array) -> tuple[Array, Array]:
+    return x[::2].copy(), x[1::2].copy()
+
+
+def _woven(real: Array, imaginary: Array) -> Array:
+    result = np.empty(2 * real.size, dtype=real.dtype)
+    result[::2], result[1::2] = real, imaginary
+    return result
+
+
+class ComplexLinear(Operator):
+    """Base of the maps that work on complex arrays. With `real_argument`, they take real ones."""
+
+    def __init__(self, shape: Shape, outputs: int, real_argument: bool) -> None:
+        self.array_shape, self.real_argument = shape, real_argument
+        self.grid: Shape = shape if real_argument else (*shape, 2)
+        self.shape = 2 * outputs, math.prod(self.grid)
+
+    def forward(self, z: Array) -> Array:
+        """The map of a shaped array."""
+        raise NotImplementedError
+
+    def backward(self, w: Array) -> Array:
+        """The conjugate transpose at a flat one."""
+        raise NotImplementedError
+
+    def on_real(self) -> Operator:
+        raise NotImplementedError
+
+    def apply(self, x: Array) -> Array:
+        return as_parts(self.forward((x if self.real_argument else as_complex(x)).reshape(self.array_shape)))
+
+    def adjoint(self, y: Array) -> Array:
+        z = self.backward(as_complex(y))
+        return z.real.flatten() if self.real_argument else as_parts(z)
+
+
+class ComplexScaling(ComplexLinear):
+    """z ↦ factors·z, with broadcasting."""
+
+    explicit = True
+    sparse = True
+
+    def __init__(self, shape: Shape, factors: Array, real_argument: bool = False) -> None:
+        self.factors, self._output_shape = factors, np.broadcast_shapes(shape, factors.shape)
+        super().__init__(shape, math.prod(self._output_shape), real_argument)
+        self._factors, self._conjugates = Numbers(factors), Numbers(factors.conj())
+        padded = (1,) * (len(self._output_shape) - len(shape)) + shape
+        self._spread = tuple(axis for axis, size in enumerate(padded) if size < self._output_shape[axis])
+
+    def forward(self, z: Array) -> Array:
+        return self._factors.like(z) * z
+
+    def backward(self, w: Array) -> Array:
+        products = self._conjugates.like(w) * w.reshape(self._output_shape)
+        return products.sum(self._spread) if self._spread else np.asarray(products)
+
+    def on_real(self) -> Operator:
+        return ComplexScaling(self.array_shape, self.factors, real_argument=True)
+
+    @property
+    def single_precision(self) -> bool:
+        return self._factors.fit_single
+
+    @property
+    def entries(self) -> float:
+        return self.shape[0] * (1 if self.real_argument else 2)
+
+    @cached_property
+    def _matrix(self) -> Explicit:
+        size, rows = math.prod(self.array_shape), self.shape[0] // 2
+        spread = np.broadcast_arrays(self.factors, np.arange(size).reshape(self.array_shape))
+        stored = spread[0].flatten(), spread[1].flatten(), np.arange(rows + 1)
+        return real_form(sp.csr_array(stored, shape=(rows, size)), self.real_argument)
+
+    def columns(self, index: Array) -> Explicit:
+        return self._matrix[:, index]

@@ -1,0 +1,78 @@
+"""What the functions of the moduli of complex entries share."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array
+from irpnm_atoms.conic.cones import Cones, NotConic
+from irpnm_atoms.conic.rows import Rows
+from irpnm_atoms.conic.traits import write
+from irpnm_atoms.function import Formulas, Function
+from irpnm_atoms.maps.parts import as_complex
+from irpnm_atoms.penalties.grouping import AxisPartition
+
+
+class OfModuli(Function):
+    """inner(|z|) for the parts of z, where no change of sign alters the inner function."""
+
+    def __init__(self, inner: Any) -> None:
+        self.inner, self.size = inner, 2 * inner.size
+        self.pairs = AxisPartition(inner.size, 2, 1)
+
+    @property
+    def formulas(self) -> Formulas:  # type: ignore[override]
+        value, latex = self.inner.formulas[:2]
+        return Formulas(f"{value}, at the moduli u = |z|", rf"{latex},\ u = |z|")
+
+    def moduli(self, u: Array) -> Array:
+        return np.abs(as_complex(u))
+
+    def phases(self, u: Array, sizes: Array) -> Array:
+        """The parts of z/|z|, which is taken as 1 at zero."""
+        zero = sizes < np.finfo(sizes.dtype).tiny
+        phases = self.pairs.times(1 / (sizes + zero), u)
+        phases[::2] += zero
+        return phases
+
+    def value(self, u: Array) -> float:
+        return self.inner.value(self.moduli(u))
+
+    @property
+    def lower_bound(self) -> float:
+        return self.inner.lower_bound
+
+    @property
+    def coercive(self) -> bool:
+        return self.inner.coercive
+
+    @property
+    def sampled(self) -> frozenset[str]:
+        return self.inner.sampled
+
+    @property
+    def trusted(self) -> bool:
+        return self.inner.trusted
+
+    def recession(self, d: Array) -> float:
+        return self.inner.recession(self.moduli(d))
+
+    def merge_key(self) -> Hashable | None:
+        key = self.inner.merge_key()
+        return None if key is None else (type(self), key)
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Any]) -> Function:
+        inner = [function.inner for function in functions]
+        return cls(type(inner[0]).concatenate(inner))
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        """A convex even function grows with each modulus, so that bounds on the moduli will do."""
+        if not self.convex:
+            raise NotConic
+        bounds = cones.fresh(self.inner.size)
+        cones.second_order(bounds, u, self.pairs.labels)
+        return write(self.inner, bounds, cones)

@@ -1,0 +1,108 @@
+"""A penalty of the moduli of complex entries, whose prox keeps their phases."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, Index, PerEntry, take
+from irpnm_atoms.moduli import OfModuli
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.group_norm import GroupJacobian, GroupNorm
+from irpnm_atoms.penalties.grouping import AxisPartition, partition
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.smooth.modulus import SmoothOfModuli
+from irpnm_atoms.symmetric import Diagonal, Implicit, LowRank, Symmetric
+
+
+def penalty_of_moduli(inner: Penalty) -> Penalty:
+    """Sums of norms stay what they are, so that every plan for them applies."""
+    if (weights := inner.l1_weights()) is not None:
+        return GroupNorm(AxisPartition(inner.size, 2, 1), weights)
+    if (weights := inner.group_weights()) is not None and (labels := inner.groups()) is not None:
+        uniform = (weights == weights[0]).all()
+        return GroupNorm(partition(np.repeat(labels, 2)), float(weights[0]) if uniform else weights)
+    return PenaltyOfModuli(inner)
+
+
+class PenaltyOfModuli(OfModuli, Penalty):
+    inner: Penalty
+
+    def prox(self, v: Array, step: PerEntry) -> Array:
+        sizes = self.moduli(v)
+        return self.pairs.times(self.inner.prox(sizes, _per_pair(step)), self.phases(v, sizes))
+
+    def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        """The inner Jacobian along the phases, and the ratio of the moduli across them."""
+        sizes, step = self.moduli(v), _per_pair(step)
+        along, phases, pairs = self.inner.jacobian(sizes, step), self.phases(v, sizes), self.pairs
+        across = np.divide(self.inner.prox(sizes, step), sizes, out=along.diagonal().copy(), where=sizes > 0)
+        if isinstance(along, Diagonal):
+            return GroupJacobian(pairs, across, phases, along.values - across)
+        if isinstance(along, LowRank):
+            own = GroupJacobian(pairs, across, phases, along.base - across)
+            radial = sp.csr_array((phases, pairs.labels, np.arange(self.size + 1)))
+            factor = sp.hstack([own.factor, radial @ along.factor], format="csc")
+            return LowRank(own.base, factor, np.concatenate([own.weights, along.weights]))
+
+        def product(d: Array) -> Array:
+            radial = pairs.dots(phases, d)
+            return pairs.times(across, d) + pairs.times(along.apply(radial) - across * radial, phases)
+
+        return Implicit(self.size, product)
+
+    def conjugate(self, y: Array) -> float:
+        return self.inner.conjugate(self.moduli(y))
+
+    def scaled(self, factor: float) -> Penalty:
+        return PenaltyOfModuli(self.inner.scaled(factor))
+
+    @property
+    def convex(self) -> bool:
+        return self.inner.convex
+
+    @property
+    def weak_convexity(self) -> PerEntry:
+        return float(np.max(self.inner.weak_convexity))
+
+    def split(self) -> tuple[Penalty, Smooth] | None:
+        parts = self.inner.split()
+        return parts and (penalty_of_moduli(parts[0]), SmoothOfModuli(parts[1]))
+
+    @property
+    def indicator(self) -> bool:
+        return self.inner.indicator
+
+    @property
+    def full_domain(self) -> bool:
+        return self.inner.full_domain
+
+    def project(self, x: Array) -> Array:
+        if self.full_domain:
+            return x
+        sizes = self.moduli(x)
+        return self.pairs.times(self.inner.project(sizes), self.phases(x, sizes))
+
+    @property
+    def homogeneous(self) -> bool:
+        return self.inner.homogeneous
+
+    absolute = True
+
+    def groups(self) -> Array | None:
+        labels = self.inner.groups()
+        return None if labels is None else np.repeat(labels, 2)
+
+    def take(self, index: Index) -> Penalty:
+        return PenaltyOfModuli(self.inner.take(self.pairs.labels[index][::2]))
+
+    def dual_norm(self, y: Array) -> float | None:
+        return self.inner.dual_norm(self.moduli(y))
+
+    def ball(self, level: float) -> Penalty | None:
+        inner = self.inner.ball(level)
+        return inner and PenaltyOfModuli(inner)
+
+
+def _per_pair(step: PerEntry) -> PerEntry:
+    return take(step, slice(None, None, 2))

@@ -1,0 +1,64 @@
+"""An even entrywise loss of the moduli of complex entries."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, is_scalar
+from irpnm_atoms.function import Function
+from irpnm_atoms.moduli import OfModuli
+from irpnm_atoms.penalties.group_norm import GroupJacobian
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.symmetric import Symmetric
+
+
+class SmoothOfModuli(OfModuli, Smooth):
+    """Σ φ(|zᵢ|). Each 2 × 2 block of its Hessian has the eigenvalues φ″ along zᵢ and φ′/|zᵢ| across."""
+
+    inner: Smooth
+
+    def _secants(self, sizes: Array) -> Array:
+        """φ′(r)/r, with its limit φ″(0) at zero."""
+        if sizes.all():
+            return self.inner.gradient(sizes) / sizes
+        limits = self.inner.hessian(sizes).diagonal().astype(sizes.dtype)
+        return np.divide(self.inner.gradient(sizes), sizes, out=limits, where=sizes > 0)
+
+    def gradient(self, u: Array) -> Array:
+        sizes = self.moduli(u)
+        return self.pairs.times(self.inner.gradient(sizes) / np.maximum(sizes, np.finfo(sizes.dtype).tiny), u)
+
+    def hessian(self, u: Array) -> Symmetric:
+        sizes = self.moduli(u)
+        across, along = self._secants(sizes), self.inner.hessian(sizes).diagonal()
+        return GroupJacobian(self.pairs, across, self.phases(u, sizes), along - across)
+
+    def typical_curvature(self, u: Array) -> PerEntry:
+        curvature = self.inner.typical_curvature(self.moduli(u))
+        return curvature if is_scalar(curvature) else self.pairs.spread(curvature)
+
+    def surrogate(self) -> Function | None:
+        inner = self.inner.surrogate()
+        return SmoothOfModuli(inner) if isinstance(inner, Smooth) else None
+
+    def scaled(self, factor: float) -> SmoothOfModuli:
+        return SmoothOfModuli(self.inner.scaled(factor))
+
+    @property
+    def convex(self) -> bool:
+        return self.inner.convex
+
+    @property
+    def concave(self) -> bool:
+        return self.inner.concave
+
+    @property
+    def upper_bound(self) -> float:
+        return self.inner.upper_bound
+
+    @property
+    def twice_differentiable(self) -> bool:
+        return self.inner.twice_differentiable
+
+    def fades(self, d: Array) -> bool:
+        return self.inner.fades(self.moduli(d))

@@ -1,8 +1,9 @@
-"""The built-in linear maps: cosine and wavelet transforms, convolutions, and differences on graphs."""
+"""The built-in linear maps: transforms, convolutions, projections, and differences on grids and graphs."""
 
 from __future__ import annotations
 
 import math
+import sys
 from functools import reduce
 from numbers import Integral
 from typing import Any
@@ -10,15 +11,24 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Shape
+from irpnm_atoms.arrays import Array, Shape
 from irpnm_atoms.errors import ModelError, require, require_positive
 from irpnm_atoms.maps.axes import read_axes
 from irpnm_atoms.maps.explicit import Matrix
 from irpnm_model.language.data import as_array
 from irpnm_model.language.leaves import as_shape
-from irpnm_model.language.linear_map import LinearMap
+from irpnm_model.language.linear_map import COMPLEX, LinearMap
 
-__all__ = ["convolution", "dct", "finite_difference", "gaussian_blur", "graph_difference", "wavelet"]
+__all__ = [
+    "convolution",
+    "dct",
+    "fft",
+    "finite_difference",
+    "gaussian_blur",
+    "graph_difference",
+    "radon",
+    "wavelet",
+]
 
 
 def dct(shape: int | Shape, rows: Any = None) -> LinearMap:
@@ -29,28 +39,71 @@ def dct(shape: int | Shape, rows: Any = None) -> LinearMap:
     from irpnm_atoms.maps.dct import DCT
 
     shape = _array_shape(shape)
+    kept = _kept_rows(shape, rows)
+    return LinearMap(DCT(shape, kept), shape, shape if kept is None else kept.shape, "dct")
+
+
+def fft(shape: int | Shape, axes: Any = None, rows: Any = None) -> LinearMap:
+    """The unitary Fourier transform along the axes, by default all: `numpy.fft.fftn` with `norm="ortho"`.
+
+    `rows` keeps those entries of the flattened result: indices, in their order, or a boolean mask. A mask
+    of the last axes alone serves for all the leading ones, such as coils. `.H` is the inverse.
+    """
+    from irpnm_atoms.maps.fourier import Fourier
+
+    shape = _array_shape(shape)
+    kept = _kept_rows(shape, rows)
+    operator = Fourier(shape, read_axes(shape, axes), kept)
+    return LinearMap(operator, shape, shape if kept is None else kept.shape, "fft", (), COMPLEX)
+
+
+def _kept_rows(shape: Shape, rows: Any) -> Array | None:
     if rows is None:
-        return LinearMap(DCT(shape), shape, shape, "dct")
+        return None
     size, kept = math.prod(shape), as_array(rows, "rows")
     if np.asarray(rows).dtype == bool:
-        if kept.shape not in (shape, (size,)):
+        if kept.shape != (size,) and (not kept.ndim or kept.shape != shape[-kept.ndim :]):
             raise ModelError(f"rows is a mask of shape {kept.shape}, but the transform has shape {shape}.")
-        kept = as_array(np.flatnonzero(kept), "The selection that rows makes")
+        mask = kept if kept.size == size else np.broadcast_to(kept, shape)
+        kept = as_array(np.flatnonzero(mask), "The selection that rows makes")
     if kept.ndim != 1:
         raise ModelError(f"rows must be a vector of flat indices, but it has shape {kept.shape}.")
     valid = (kept == np.floor(kept)) & (-size <= kept) & (kept < size)
     require("rows", kept, valid, f"an integer index into {size} entries")
-    return LinearMap(DCT(shape, kept.astype(np.intp) % size), shape, kept.shape, "dct")
+    return kept.astype(np.intp) % size
 
 
-def wavelet(shape: int | Shape, name: str = "haar", level: int | None = None) -> LinearMap:
+def radon(shape: Shape, angles: Any) -> LinearMap:
+    """The parallel-beam projections of an image, as scikit-image's `radon(image, angles, circle=False)`.
+
+    The result has a row for each detector, a pixel apart, and a column for each of the angles, in degrees.
+    """
+    from irpnm_atoms.maps.radon import Radon
+
+    shape, degrees = _array_shape(shape), np.atleast_1d(as_array(angles, "angles"))
+    if len(shape) != 2 or degrees.ndim != 1:
+        raise ModelError(
+            f"radon needs the shape of an image and a vector of angles, but the shapes are {shape} and "
+            f"{degrees.shape}."
+        )
+    operator = Radon(shape, degrees)
+    return LinearMap(operator, shape, operator.output_shape, "radon")
+
+
+def wavelet(
+    shape: int | Shape, name: str = "haar", level: int | None = None, undecimated: bool = False
+) -> LinearMap:
     """The periodised wavelet transform of a PyWavelets family, by default to PyWavelets' deepest level.
 
     Where every size is a multiple of 2^level, the result has the input's shape, with the coarsest
     coefficients in its first corner, and is orthogonal if the family is. Otherwise it is a longer vector.
+
+    With `undecimated`, it is the stationary transform, a tight frame if the family is orthogonal. Its bands,
+    each of the input's shape, lie along a new first axis, from the approximation to the finest details.
     """
     import pywt
 
+    from irpnm_atoms.maps.undecimated import Undecimated
     from irpnm_atoms.maps.wavelet import Wavelet
 
     shape = _array_shape(shape)
@@ -65,7 +118,7 @@ def wavelet(shape: int | Shape, name: str = "haar", level: int | None = None) ->
     deepest = max(1, (max(shape) - 1).bit_length())
     if level > deepest:
         raise ModelError(f"level must be at most {deepest} for shape {shape}, but it is {level}.")
-    operator = Wavelet(shape, (family.dec_lo, family.dec_hi), level)
+    operator = (Undecimated if undecimated else Wavelet)(shape, (family.dec_lo, family.dec_hi), level)
     return LinearMap(operator, shape, operator.output_shape, "wavelet")
 
 
@@ -84,7 +137,7 @@ def convolution(
     from irpnm_atoms.maps import convolution as convolutions
     from irpnm_atoms.maps.padding import BOUNDARIES
 
-    shape, kernel = _array_shape(shape), as_array(kernel, "kernel")
+    shape, kernel = _array_shape(shape), as_array(kernel, "kernel", real=False)
     if kernel.ndim != len(shape):
         raise ModelError(
             f"The kernel has shape {kernel.shape}, but needs one axis for each of the shape {shape}. "
@@ -100,6 +153,10 @@ def convolution(
                 f"In the mode 'valid', one of the kernel {kernel.shape} and the array {shape} must be at "
                 "least as large as the other along every axis."
             )
+    if kernel.dtype.kind == "c":
+        real, imaginary = (convolution(shape, part, boundary, mode) for part in (kernel.real, kernel.imag))
+        whole = real + 1j * imaginary
+        return LinearMap(whole.operator, shape, whole.output_shape, "convolution", (), COMPLEX)
     operator = convolutions.convolution(shape, kernel, boundary, mode)
     return LinearMap(operator, shape, operator.output_shape, "convolution")
 
@@ -146,7 +203,9 @@ def graph_difference(graph: Any) -> LinearMap:
     columns = [place[node] for u, v, _ in edges for node in (u, v)]
     entries = np.outer(weights, [-1.0, 1.0]).ravel(), (np.repeat(np.arange(len(edges)), 2), columns)
     matrix = sp.csr_array(entries, shape=(len(edges), len(place)))
-    return LinearMap(Matrix(matrix), (len(place),), (len(edges),), "graph_difference")
+    # Data with the nodes as labels must then have them in this order.
+    labels = (None, sys.modules["pandas"].Index(list(place))) if "pandas" in sys.modules else ()
+    return LinearMap(Matrix(matrix), (len(place),), (len(edges),), "graph_difference", labels)
 
 
 def _array_shape(shape: int | Shape) -> Shape:

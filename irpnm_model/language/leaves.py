@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import operator
+import os
 import time
 from typing import TYPE_CHECKING, Any
 
@@ -12,17 +13,23 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, Explicit, Shape
 from irpnm_atoms.errors import ModelError, require, require_nonnegative
-from irpnm_model.language.data import as_array, as_data
+from irpnm_atoms.maps.parts import as_complex, as_parts
+from irpnm_model.language.data import as_array, as_data, glimpse, same_entries
 from irpnm_model.language.expression import SUM, Expression, as_expression, as_value
-from irpnm_model.language.labels import labels_of
+from irpnm_model.language.labels import Labels, labels_of
 from irpnm_model.language.node import Pieces, plain
+from irpnm_model.language.places import ComplexPlace, Place
 
 if TYPE_CHECKING:
     from irpnm_model.language.constraints import Constraint
 
-# Counting from the clock keeps the ids of different processes apart, and in the order of creation.
-_ids = itertools.count(time.time_ns())
+_ticks = itertools.count(time.time_ns())
 _variable_numbers, _parameter_numbers = itertools.count(1), itertools.count(1)
+
+
+def _new_id() -> int:
+    """In the order of creation. The random bits keep processes apart, also those forked from one another."""
+    return next(_ticks) << 64 | int.from_bytes(os.urandom(8))
 
 
 def as_shape(shape: Any, name: str = "shape") -> Shape:
@@ -40,11 +47,11 @@ class Constant(Expression):
 
     def __init__(self, value: Any, name: str, infinite: bool = False) -> None:
         if type(value) in (int, float) and math.isfinite(value):
-            self._set(data=np.array(float(value)), shape=())
+            self._set(data=np.array(float(value)), shape=(), _complex=False)
         else:
-            data = as_data(value, name, infinite=infinite)
-            self._set(data=data, shape=data.shape, _labels=labels_of(value))
-        if not self.shape and self.data < 0:
+            data = as_data(value, name, infinite=infinite, real=False)
+            self._set(data=data, shape=data.shape, _labels=labels_of(value), _complex=data.dtype.kind == "c")
+        if not self.shape and (self._complex or self.data < 0):
             self._set(_binding=SUM)
 
     def _compute(self, *values: Explicit) -> Explicit:
@@ -52,61 +59,76 @@ class Constant(Expression):
 
     def _pieces(self, latex: bool) -> Pieces:
         if not self.shape:
-            return (f"{float(self.data):g}",)
+            return (f"{self.data.item():g}",)
         if self.ndim == 1 and self.size <= 4:
             return ("[" + ", ".join(f"{entry:g}" for entry in self.data) + "]",)
         kind = "array" if isinstance(self.data, np.ndarray) else "sparse"
-        return (plain(f"{kind}({'×'.join(map(str, self.shape))})", latex),)
+        return (plain(f"{kind}({glimpse(self.data)})", latex),)
 
 
 class Leaf(Expression):
-    """A named value. Its `id` survives pickling."""
+    """A named value. Its `id` survives pickling and copying."""
 
     id: int
     name: str
     nonneg: bool
     _value: Any = None
 
-    def __init__(self, shape: Any, name: str, nonneg: bool, value: Any) -> None:
+    def __init__(self, shape: Any, name: str, nonneg: bool, complex: bool, value: Any) -> None:
         if not isinstance(name, str):
             raise ModelError(f"name must be text, not {name!r}.")
         if value is not None and shape in ((), None):
-            shape = as_data(value, f"The value of {name}", infinite=True).shape
-        self._set(id=next(_ids), name=name, nonneg=bool(nonneg), shape=as_shape(shape))
+            shape = as_data(value, f"The value of {name}", infinite=True, real=False).shape
+        if complex and nonneg:
+            raise ModelError(f"{name} cannot be complex and nonneg: complex values have no order.")
+        self._set(id=_new_id(), name=name, nonneg=bool(nonneg), shape=as_shape(shape), _complex=bool(complex))
         self.value = value
 
     @property
     def value(self) -> Any:
-        return self._value
+        return self._shown()
 
     @value.setter
     def value(self, value: Any) -> None:
         self._assign(None if value is None else self._checked(value), value)
 
+    def _shown(self) -> Any:
+        return self._value
+
     def _assign(self, checked: Explicit | None, given: Any) -> None:
         raise NotImplementedError
 
     def _checked(self, value: Any) -> Explicit:
-        return self._fitted(as_array(value, f"The value of {self.name}"))
+        return self._fitted(as_array(value, f"The value of {self.name}", real=False))
 
     def _fitted(self, data: Explicit) -> Explicit:
         if data.shape != self.shape:
             raise ModelError(f"{self.name} has shape {self.shape}, but its value has shape {data.shape}.")
-        return data
+        if data.dtype.kind == "c" and not self._complex:
+            raise ModelError(
+                f"{self.name} is real, but its value is complex. Declare it with complex=True, or take the "
+                "value's real part."
+            )
+        return data.astype(np.complex128, copy=False) if self._complex else data
 
     def _pieces(self, latex: bool) -> Pieces:
         return (plain(self.name, latex),)
 
 
 class Variable(Leaf):
-    """A real unknown of any shape. A solve sets its `value`; a value that you set is a starting point.
+    """An unknown of any shape. A solve sets its `value`; a value that you set is a starting point.
 
-    `bounds=(low, high)` takes numbers, arrays, parameters or None, and infinite entries.
+    `bounds=(low, high)` takes numbers, arrays, parameters or None, and infinite entries. `PSD=True` makes a
+    symmetric matrix positive semidefinite. With `complex=True` the entries are complex.
     """
 
     symmetric: bool
+    PSD: bool
     _varies = True
     _start: Array | None = None
+    _start_labels: Labels = ()
+    _whole: Variable | None = None  # the complex variable whose parts this one holds
+    _parts: Variable  # of a complex one: the real variable, with the same id, that is solved for
     _limits: tuple[tuple[str, Expression], ...]
 
     def __init__(
@@ -117,9 +139,19 @@ class Variable(Leaf):
         nonneg: bool = False,
         bounds: tuple[Any, Any] | None = None,
         symmetric: bool = False,
+        PSD: bool = False,
+        complex: bool = False,
         value: Any = None,
     ) -> None:
-        super().__init__(shape, f"x{next(_variable_numbers)}" if name is None else name, nonneg, value)
+        symmetric = symmetric or PSD
+        if complex and (symmetric or bounds is not None):
+            raise ModelError(
+                "A complex variable takes no bounds, symmetric or PSD. State them as constraints, such as "
+                "im.abs(z) <= 1, im.real(z) >= 0 or Z == Z.H."
+            )
+        super().__init__(
+            shape, f"x{next(_variable_numbers)}" if name is None else name, nonneg, complex, value
+        )
         if symmetric and (self.ndim != 2 or self.shape[0] != self.shape[1]):
             raise ModelError(f"A symmetric variable must be a square matrix, not of shape {self.shape}.")
         if bounds is not None and (not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2):
@@ -127,8 +159,8 @@ class Variable(Leaf):
         sides = [(">=", 0.0)] if nonneg else []
         sides += [] if bounds is None else zip((">=", "<="), bounds, strict=True)
         limits = [(sense, as_expression(b, "bounds", infinite=True)) for sense, b in sides if b is not None]
-        self._set(symmetric=bool(symmetric), _limits=tuple(limits))
-        for constraint in self._constraints():
+        self._set(symmetric=bool(symmetric), PSD=bool(PSD), _limits=tuple(limits))
+        for constraint in self._bounds():
             if constraint.shape != self.shape or constraint.rhs._varies:
                 raise ModelError(f"bounds must be data that fits the shape {self.shape} of {self.name}.")
         if bounds is not None and len(limits) >= 2 + bool(nonneg):
@@ -137,39 +169,76 @@ class Variable(Leaf):
                 require("The lower of the bounds", low.data, low.data <= high.data, "at most the upper")
 
     def _constraints(self) -> list[Constraint]:
+        return self._bounds() + ([self >> np.zeros(self.shape)] if self.PSD else [])
+
+    def _bounds(self) -> list[Constraint]:
         return [self >= limit if sense == ">=" else self <= limit for sense, limit in self._limits]
 
     def _assign(self, checked: Explicit | None, given: Any) -> None:
-        self._set(_start=checked, _value=None if checked is None else as_value(checked))
+        self._set(_start_labels=labels_of(given))
+        if not self._complex:
+            self._set(_start=checked, _value=None if checked is None else as_value(checked))
+            return
+        if "_parts" not in vars(self):
+            self._set(_parts=Variable((*self.shape, 2), name=self.name))
+            self._parts._set(id=self.id, _whole=self)
+        self._parts.value = None if checked is None else as_parts(checked).reshape(self._parts.shape)
+
+    def _place(self, entries: slice) -> Place:
+        return Place(entries, self.shape) if self._whole is None else ComplexPlace(entries, self.shape[:-1])
+
+    def _store(self, value: Any) -> None:
+        """Keep a solution, which unlike a value that the user sets is no start."""
+        self._set(_value=value if self._whole is None else as_parts(np.array(value)).reshape(self.shape))
+
+    def _shown(self) -> Any:
+        if not self._complex or self._parts.value is None:
+            return self._value
+        return as_complex(self._parts.value).reshape(self.shape)[()]
 
 
 class Parameter(Leaf):
-    """Data that may change between solves. It stands wherever data can."""
+    """Data that may change between solves. It stands wherever data can.
+
+    It is complex with `complex=True`, or if the `value` that it is made with is.
+    """
 
     _parametric = True
     _snapshot: Any = None
 
     def __init__(
-        self, shape: int | Shape = (), *, name: str | None = None, nonneg: bool = False, value: Any = None
+        self,
+        shape: int | Shape = (),
+        *,
+        name: str | None = None,
+        nonneg: bool = False,
+        complex: bool | None = None,
+        value: Any = None,
     ) -> None:
-        super().__init__(shape, f"p{next(_parameter_numbers)}" if name is None else name, nonneg, value)
+        name = f"p{next(_parameter_numbers)}" if name is None else name
+        if complex is None and value is not None:
+            complex = np.iscomplexobj(
+                as_data(value, f"The value of parameter {name}", infinite=True, real=False)
+            )
+        super().__init__(shape, name, nonneg, bool(complex), value)
 
     def _checked(self, value: Any) -> Explicit:
         # Infinite entries are fine in a bound. Anywhere else the compiler refuses them.
-        data = self._fitted(as_data(value, f"The value of parameter {self.name}", infinite=True))
+        data = self._fitted(as_data(value, f"The value of parameter {self.name}", infinite=True, real=False))
         if self.nonneg:
             stored = data if isinstance(data, np.ndarray) else data.data
             require_nonnegative(f"Parameter {self.name}", stored)
         return data.copy()
 
     def _assign(self, checked: Explicit | None, given: Any) -> None:
-        shown = as_value(checked) if isinstance(checked, np.ndarray) else checked
+        # The user may write into the value that is shown, so the snapshot is kept apart from it.
+        shown = None if checked is None else checked.copy()[()] if checked.ndim == 0 else checked.copy()
         self._set(_snapshot=checked, _value=shown, _labels=labels_of(given))
 
     def _current(self) -> Explicit:
         """The value as an object that is replaced, never changed, so that caches can key on it."""
         if self._value is None:
             raise ModelError(f"Parameter {self.name} has no value. Set its .value before solving.")
-        if isinstance(self._value, np.ndarray) and not np.array_equal(self._value, self._snapshot):
+        if self.shape and not same_entries(self._value, self._snapshot):
             self._set(_snapshot=self._checked(self._value))  # it was changed in place
         return self._snapshot

@@ -65,7 +65,7 @@ def test_anything_works_on_the_right(wrap, regression, rng):
         (lambda x: x + 1, lambda y: y, "not linear"),
         (lambda x: x * np.nan, lambda y: y, "NaN"),
         (lambda x: x, lambda y: y[1:], "must return 500"),
-        (np.fft.fft, np.fft.ifft, "real numbers"),
+        (np.fft.fft, np.fft.ifft, "not the inverse"),
     ],
 )
 def test_a_broken_operator_is_named(forward, adjoint, cause):

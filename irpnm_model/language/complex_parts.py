@@ -1,0 +1,196 @@
+"""Rewrites a complex expression as a real one with a last axis for its real and imaginary parts.
+
+Complex nodes stay as the user wrote them until they meet an atom, an equality, `real`, `imag` or `abs`.
+Those call `parts`, so that the compiler and the solvers see real expressions only.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any, NoReturn, TypeAlias
+
+import numpy as np
+
+from irpnm_atoms.errors import ModelError
+from irpnm_atoms.maps.parts import conjugation, embedding, on_parts
+from irpnm_model.language import primitives, shaping
+from irpnm_model.language.complex_nodes import (
+    ComplexMapped,
+    Conjugate,
+    OfData,
+    ScaledParts,
+    Written,
+    data_parts,
+    left_form,
+    left_form_on_real,
+    transposed_form,
+)
+from irpnm_model.language.entrywise import Applied
+from irpnm_model.language.expression import Expression, number
+from irpnm_model.language.leaves import Variable
+from irpnm_model.language.node import brief, postorder
+from irpnm_model.language.operations import Add, Concatenation, Mapped, MatMul, Negation, Product, Quotient
+
+Lookup: TypeAlias = Callable[[Expression], Expression]  # the parts of a child, complex or not
+_UNWRITTEN = ("", "")
+_SOUND_ON_DATA = ("exp", "expm1", "log", "log1p", "sqrt", "square", "power", "sin", "cos", "tanh", "arctan")
+_HIGHEST_POWER = 8
+
+
+def parts(root: Expression) -> Expression:
+    """A real expression of shape (*root.shape, 2), which prints as `root` does."""
+    found: dict[int, Expression] = {}
+
+    def of(node: Expression) -> Expression:
+        if not node._varies:
+            return _data(data_parts, node, (*node.shape, 2))
+        if not node._complex:
+            return Mapped(node, embedding(node.shape), (*node.shape, 2), _UNWRITTEN)
+        return vars(node).get("_parts") or found[id(node)]
+
+    def pending(nodes: Any) -> list[Expression]:
+        return [node for node in nodes if node._varies and node._complex and "_parts" not in vars(node)]
+
+    for node in postorder(pending([root]), lambda node: pending(node._args)):
+        found[id(node)] = _rewritten(node, of)
+        if isinstance(node, MatMul | ComplexMapped):  # costly, and often shared among many terms
+            node._set(_parts=found[id(node)])
+    return of(root) if isinstance(root, Variable) and root._complex else Written(of(root), root)
+
+
+def require_defined(data: Expression) -> None:
+    """NumPy would compute a maximum or a hypotenuse of complex numbers too, or fail only in a solve."""
+    for node in postorder([data], lambda node: [arg for arg in node._args if arg._complex]):
+        name = node.primitive.name if isinstance(node, Applied) else getattr(node, "kind", None)
+        if name is not None and name not in _SOUND_ON_DATA and node._complex:
+            _refuse(node)
+
+
+def _data(function: Any, data: Expression, shape: Any) -> Expression:
+    require_defined(data)
+    return OfData(function, "", data, shape)
+
+
+def _refuse(node: Expression) -> NoReturn:
+    raise ModelError(
+        f"{brief(node)} is not defined for complex values. Apply the function to im.real(…), im.imag(…) or "
+        "im.abs(…) of its argument."
+    )
+
+
+@singledispatch
+def _rewritten(node: Expression, of: Lookup) -> Expression:
+    _refuse(node)
+
+
+@_rewritten.register
+def _(node: Add, of: Lookup) -> Expression:
+    left, right = map(of, node._args)
+    return left + right if node.sign > 0 else left - right
+
+
+@_rewritten.register
+def _(node: Negation, of: Lookup) -> Expression:
+    return -of(node._args[0])
+
+
+@_rewritten.register
+def _(node: Conjugate, of: Lookup) -> Expression:
+    return Mapped(of(node._args[0]), conjugation(node.size), (*node.shape, 2), _UNWRITTEN)
+
+
+@_rewritten.register
+def _(node: Mapped, of: Lookup) -> Expression:
+    return Mapped(of(node._args[0]), on_parts(node.operator), (*node.shape, 2), node._written)
+
+
+@_rewritten.register
+def _(node: ComplexMapped, of: Lookup) -> Expression:
+    (arg,) = node._args
+    return Mapped(of(arg) if arg._complex else arg, node.operator, (*node.shape, 2), node._written)
+
+
+@_rewritten.register
+def _(node: Concatenation, of: Lookup) -> Expression:
+    return Concatenation([of(arg) for arg in node._args]).reshape(*node.shape, 2)
+
+
+@_rewritten.register
+def _(node: Product, of: Lookup) -> Expression:
+    return _product(node._args[0], node._args[1], node.shape, of)
+
+
+@_rewritten.register
+def _(node: Quotient, of: Lookup) -> Expression:
+    top, bottom = node._args
+    if not bottom._complex:
+        return Quotient(of(top), _column(bottom))
+    if not bottom._varies:
+        return _product(top, 1 / bottom, node.shape, of)
+    real, imaginary = _apart(of(bottom))
+    return Quotient(_bilinear(Product, _apart(of(top)), (real, -imaginary)), _column(real**2 + imaginary**2))
+
+
+def _product(left: Expression, right: Expression, shape: Any, of: Lookup) -> Expression:
+    data, other = (right, left) if left._varies else (left, right)
+    if not (data._varies or other._nonaffine) and data._complex:
+        return ScaledParts(of(data), of(other) if other._complex else other, shape, not other._complex)
+    for real, rest in (left, right), (right, left):
+        if not real._complex:
+            return Product(_column(real), of(rest))
+    return _bilinear(Product, _apart(of(left)), _apart(of(right)))
+
+
+def _column(real: Expression) -> Expression:
+    """Ready to broadcast against parts."""
+    return real.reshape(*real.shape, 1) if real.shape else real
+
+
+@_rewritten.register
+def _(node: MatMul, of: Lookup) -> Expression:
+    left, right = node._args
+    data, other = (right, left) if left._varies else (left, right)
+    if data._varies or data.ndim > 2:
+        return _bilinear(MatMul, _apart(of(left)), _apart(of(right)))
+    # As `matrix @ vector` for each vector along the other factor's last axis.
+    turned = data is left and other.ndim > 1
+    matrix, rows = data if data is left else data.T, 2 * (data.size // left.shape[-1])
+    if other.ndim == 1:
+        given = of(other).ravel() if other._complex else other
+        form = _data(left_form if other._complex else left_form_on_real, matrix, (rows, given.size))
+        return MatMul(form, given).reshape(*node.shape, 2)
+    given = np.swapaxes(of(other), -3, -2) if turned else of(other)
+    form = _data(
+        transposed_form, matrix.T if matrix.ndim == 2 else _column(matrix), (2 * left.shape[-1], rows)
+    )
+    image = MatMul(given.reshape(*given.shape[:-2], -1), form).reshape(*given.shape[:-2], -1, 2)
+    return (np.swapaxes(image, -3, -2) if turned else image).reshape(*node.shape, 2)
+
+
+@_rewritten.register
+def _(node: Applied, of: Lookup) -> Expression:
+    base = _apart(of(node._args[0]))
+    if node.primitive is primitives.EXP:
+        return Product(_column(np.exp(base[0])), _together(np.cos(base[1]), np.sin(base[1])))
+    exponent = number(node._args[1]) if node.primitive is primitives.POWER else None
+    exponent = 2 if node.primitive is primitives.SQUARE else exponent
+    if exponent not in range(2, _HIGHEST_POWER + 1):
+        _refuse(node)
+    result = of(node._args[0])
+    for _step in range(int(exponent) - 1):
+        result = _bilinear(Product, _apart(result), base)
+    return result
+
+
+def _apart(both: Expression) -> tuple[Expression, Expression]:
+    return both[..., 0], both[..., 1]
+
+
+def _together(real: Any, imaginary: Any) -> Expression:
+    return shaping.stack([real, imaginary], -1)
+
+
+def _bilinear(times: Callable[[Any, Any], Expression], left: Any, right: Any) -> Expression:
+    (a, b), (c, d) = left, right
+    return _together(times(a, c) - times(b, d), times(a, d) + times(b, c))

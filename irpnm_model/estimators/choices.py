@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from irpnm_atoms.errors import ModelError
-from irpnm_model.catalogue import nonsmooth, smooth, survival
+from irpnm_model.catalogue import nonsmooth, smooth, sparsity, survival
 from irpnm_model.custom.formulas import FormulaAtom
 from irpnm_model.language.expression import Expression
 
 Builder = Callable[..., Expression]
 ATOMS: dict[str, Builder] = {
-    name: getattr(module, name) for module in (smooth, nonsmooth, survival) for name in module.__all__
+    name: getattr(module, name)
+    for module in (smooth, nonsmooth, sparsity, survival)
+    for name in module.__all__
 }
 
 

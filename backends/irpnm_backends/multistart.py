@@ -1,17 +1,22 @@
-"""Further starts for a nonconvex model, scattered around its first solution."""
+"""Further starts for a nonconvex model, scattered around its first solution, or fitted to a few rows."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from irpnm_atoms.arrays import Array
 from irpnm_backends import driver
 from irpnm_backends.form.canonical import Canonical
-from irpnm_backends.form.options import Backend
+from irpnm_backends.form.options import IRPNM, Backend
+from irpnm_backends.subsets import Subsets
+
+_TURN = 3  # where subsets of the rows apply, only the last of so many starts is scattered
+_ROUGH_STEPS = 5
 
 
 class Search:
@@ -23,7 +28,29 @@ class Search:
         self.problem, self.backend, self.centre = problem, backend, first.point.x
         self.request = driver.Request(tol=request.tol, max_iter=request.max_iter)
         self.ends = time.time() + request.deadline - time.perf_counter()  # a clock that processes share
-        self.spread = _spread(first)
+        self.spread, self.subsets = _spread(first), Subsets(problem)
+
+    @property
+    def _deadline(self) -> float:
+        return time.perf_counter() + self.ends - time.time()
+
+    def start(self, seed: int) -> Array:
+        random = np.random.default_rng(seed)
+        if self.subsets and seed % _TURN < _TURN - 1 and time.time() < self.ends:
+            with np.errstate(all="ignore"):
+                return self.subsets.start(self.centre, random, self._roughly)
+        centre = self.centre * random.integers(2)
+        return centre + 3 ** random.uniform(-1, 1) * self.spread * random.standard_normal(centre.size)
+
+    def solve(self, x: Array) -> driver.Outcome:
+        request = replace(self.request, x=x, workspace={}, deadline=self._deadline)
+        return driver.solve(self.problem, self.backend, request)
+
+    def _roughly(self, model: Canonical) -> Array:
+        outcome = driver.solve(model, IRPNM(), driver.Request(max_iter=_ROUGH_STEPS, deadline=self._deadline))
+        if outcome.status == "interrupted":
+            raise KeyboardInterrupt
+        return outcome.point.x
 
     def best(self, first: driver.Outcome, attempts: Sequence[tuple[Array, driver.Outcome]]) -> driver.Outcome:
         others = [outcome._replace(point=self.problem.at(x)) for x, outcome in attempts]
@@ -46,14 +73,18 @@ def _spread(first: driver.Outcome) -> Array:
     return np.maximum(spread, np.abs(point.x))
 
 
+def seeds(seed: Any, count: int) -> list[int]:
+    """One for each further start. Their remainders make the kinds of start take turns."""
+    drawn = np.random.default_rng(seed).integers(2**60, size=count).tolist()
+    return [_TURN * each + number % _TURN for number, each in enumerate(drawn)]
+
+
 def attempt(search: Search, seed: int) -> tuple[Array, driver.Outcome]:
-    random = np.random.default_rng(seed)
-    centre = search.centre * random.integers(2)
-    x = centre + 3 ** random.uniform(-1, 1) * search.spread * random.standard_normal(centre.size)
-    request = replace(
-        search.request, x=x, workspace={}, deadline=time.perf_counter() + search.ends - time.time()
-    )
-    outcome = driver.solve(search.problem, search.backend, request)
+    try:
+        outcome = search.solve(search.start(seed))
+    except KeyboardInterrupt:
+        search.ends = 0.0
+        outcome = search.solve(search.centre)._replace(status="interrupted")
     if outcome.status == "interrupted":
         search.ends = 0.0
     # Only x travels back: a Point would carry the data with it.

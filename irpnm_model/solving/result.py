@@ -45,6 +45,8 @@ class Result:
         history: A record of the start and of each iterate.
         second_order: Whether ∇²ψ ⪰ 0 at the point.
         flat: All variables in one vector, in the order of their creation.
+        step: With a penalty that is not weakly convex, the step of the proximal gradient map at which the
+            point was tested. A `stationary` point is a fixed point at this step and at all shorter ones.
     """
 
     status: str
@@ -56,6 +58,7 @@ class Result:
     second_order: bool
     flat: Array
     _places: dict[int, tuple[slice, Shape]]
+    step: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "message", printable(self.message))

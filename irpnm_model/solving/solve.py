@@ -173,7 +173,10 @@ def _result(outcomes: Sequence[driver.Outcome], x: Array, layout: Layout, sign: 
     residual = norm(np.array([outcome.residual for outcome in outcomes]))
     status: str = worst.status
     message = f"{_MESSAGES[status].format(residual=residual)} {worst.detail}".strip()
+    steps = [o.history[-1]["prox_step"] for o in outcomes if "prox_step" in o.history[-1].details]
     if status == "converged":
+        if steps:
+            message += f" This is a fixed point of the proximal gradient map at the step {min(steps):.6g}."
         convex = all(outcome.point.problem.convex for outcome in outcomes)
         status = "optimal" if convex else "stationary"
         message += (
@@ -194,6 +197,7 @@ def _result(outcomes: Sequence[driver.Outcome], x: Array, layout: Layout, sign: 
         second_order,
         x,
         layout.places(),
+        min(steps, default=None),
     )
 
 

@@ -12,6 +12,7 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_backends.form.canonical import Canonical, Point
 from irpnm_backends.form.monitor import Certificate, Multipliers
 from irpnm_backends.form.scales import Units, units, valid_metric
+from irpnm_backends.verdict.fixed_point import examine
 
 STALLED_ALLOWANCE = 1e3  # how much of the default tolerance is waived once rounding stops all progress
 _NEARLY = 1e3  # the excess from which the costlier checks are made too
@@ -74,6 +75,8 @@ def certify(
     point: Point, tol: float | None, scales: Units | None = None, multipliers: Multipliers = ()
 ) -> Certificate:
     """The test is absolute if `tol` is given, and relative otherwise."""
+    if not point.problem.g.weakly_convex:
+        return examine(point, scales or units(point), tolerances(point.problem).stationarity, tol).certificate
     if not point.problem.coupled:
         if tol is not None:
             return Certificate(point.residual, point.residual / tol)

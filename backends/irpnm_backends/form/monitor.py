@@ -94,6 +94,11 @@ class Monitor:
         if time.perf_counter() > self.deadline:
             raise Stop("time_limit")
 
+    def seconds_left(self) -> float:
+        """For a library that keeps its own clock."""
+        self.tick()
+        return max(self.deadline - time.perf_counter(), 1e-3)
+
     def offer(self, point: Point, certificate: Certificate, multipliers: Multipliers = ()) -> None:
         """Keep this point of dom g if it is the best so far. Its arrays must not change afterwards."""
         visit = Visit(point, multipliers, certificate)

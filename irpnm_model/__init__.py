@@ -46,6 +46,7 @@ from irpnm_model.catalogue.smooth import (
     tukey,
     welsch,
 )
+from irpnm_model.catalogue.sparsity import capped_l1, lq, norm0, rank
 from irpnm_model.catalogue.survival import cox_loss
 from irpnm_model.custom import Penalty, Smooth, check_atom, penalty_atom, smooth_atom
 from irpnm_model.language.arrangements import diag, kron, outer, roll
@@ -116,6 +117,7 @@ __all__ = [
     "Variable",
     "ZeroFPR",
     "arctan",
+    "capped_l1",
     "check_atom",
     "concatenate",
     "convolution",
@@ -151,6 +153,7 @@ __all__ = [
     "logistic",
     "logistic_loss",
     "logsumexp",
+    "lq",
     "maximize",
     "maximum",
     "mcp",
@@ -159,6 +162,7 @@ __all__ = [
     "minimum",
     "multiply",
     "norm",
+    "norm0",
     "norm1",
     "norm2",
     "norm_inf",
@@ -173,6 +177,7 @@ __all__ = [
     "power",
     "pseudo_huber",
     "quad_form",
+    "rank",
     "roll",
     "scad",
     "sin",

@@ -30,6 +30,7 @@ from irpnm_backends.inner.working_set.solver import WorkingSet, reasons
 from irpnm_backends.linalg.diagonalised import mapped_terms, structure
 from irpnm_backends.linalg.systems import readable
 from irpnm_backends.newton.algorithm import minimise
+from irpnm_backends.newton.thresholding import method as thresholding
 from irpnm_backends.verdict.stopping import iterative
 
 _FACTORISED_SIZE = 200  # up to here SNALM writes a matrix-free map out, and is fast
@@ -46,6 +47,8 @@ class Choice(NamedTuple):
 
 def describe(problem: Canonical, options: Backend) -> Plan:
     """Raises ModelError for a model that this backend cannot solve."""
+    if not problem.g.weakly_convex:
+        return thresholding.describe(problem, options)
     if isinstance(options, Comparison):
         name = type(options).__name__
         if problem.coupled:
@@ -61,6 +64,8 @@ def describe(problem: Canonical, options: Backend) -> Plan:
 
 def run(problem: Canonical, start: Start, monitor: Monitor, options: Backend) -> None:
     """Iterate until `monitor.record` returns True, or raise `Stop`."""
+    if not problem.g.weakly_convex:
+        return thresholding.minimise(problem.resumed(start.x, start.previous), monitor)
     if isinstance(options, FISTA):
         return fista.minimise(problem.at(start.x), options.restart, monitor)
     if isinstance(options, ZeroFPR):

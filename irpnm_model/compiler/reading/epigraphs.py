@@ -1,0 +1,204 @@
+"""Replaces convex and concave subexpressions by new variables, and the sets that tie the two together."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import Shape
+from irpnm_atoms.epigraphs.entrywise import EntrywiseEpigraph
+from irpnm_atoms.epigraphs.norms import NormCones
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.smooth.log_sum_exp import LogSumExp
+from irpnm_model.compiler.reading.curvature import Composition
+from irpnm_model.compiler.reading.data import Data, addends, over, spread, times
+from irpnm_model.compiler.reading.expansion import is_linear
+from irpnm_model.compiler.reading.facts import Memo, nonaffine
+from irpnm_model.compiler.reading.spellings import Reading
+from irpnm_model.language.constraints import Constraint
+from irpnm_model.language.expression import Expression, as_expression
+from irpnm_model.language.leaves import Variable
+from irpnm_model.language.node import Node, Pieces
+from irpnm_model.language.reductions import Reduction
+from irpnm_model.language.shaping import concatenate, picked, stack
+from irpnm_model.language.terms import Atom, atom
+
+Build = Callable[[Atom], Any]  # gives an atom's numerics at the parameters' values
+
+
+class Auxiliary(Variable):
+    """A variable that stands for a subexpression. Users never see its value."""
+
+    auxiliary = True
+
+
+class Origin(Node):
+    """What derived constraints state together. If that is a user's constraint, it is their `owner`."""
+
+    owner: Constraint | None
+    divisor: Expression  # the owner's dual value is the sum of the multipliers of the bound, over this
+    _written: Pieces
+
+    def _pieces(self, latex: bool) -> Pieces:
+        return [r" \le " if latex and piece == " <= " else piece for piece in self._written]
+
+
+def origin(written: Pieces, owner: Constraint | None = None, divisor: Data = 1.0) -> Origin:
+    found = Origin()
+    found._set(_written=written, owner=owner, divisor=as_expression(divisor))
+    return found
+
+
+class Derived(Constraint):
+    """A part of `origin`, whose bound has the shape `kept` here.
+
+    With the sense "in", the left side lies in the set that `member` builds, and `rows` of it are the bound.
+    """
+
+    origin: Origin
+    kept: Shape
+    member: Callable[[Build], Penalty]
+    rows: slice
+
+    def _pieces(self, latex: bool) -> Pieces:
+        return (self.origin,)
+
+
+def rebuilt(node: Expression, args: Sequence[Expression]) -> Expression:
+    """The same operation on other operands of the same shapes."""
+    copy = object.__new__(type(node))
+    copy._set(**vars(node))
+    Expression.__init__(copy, tuple(args), node.shape)
+    copy._set(_nonaffine=copy._nonaffine or not is_linear(copy))
+    return copy
+
+
+def rows_of(node: Reduction, argument: Expression) -> Expression:
+    """An argument of the reduction, with one row for each entry of the result."""
+    return picked(argument, node.rows(), ("rows(", ")"))
+
+
+def log_sum_exp_atom(node: Reduction, argument: Expression, weights: Data = None) -> Atom:
+    last = node.axes == (argument.ndim - 1,) and argument.ndim <= 2
+    if weights is not None:
+        weights = np.ravel(weights)
+    return atom("logsumexp", LogSumExp, argument if last else rows_of(node, argument), weights=weights)
+
+
+class Epigraphs:
+    """`stand_in(node)` is affine. It can equal the node, and cannot lie below it if the node is convex, nor
+    above it if it is concave. `variables` and `constraints` collect what that takes."""
+
+    def __init__(self, composition: Composition) -> None:
+        self.composition, self.facts = composition, composition.facts
+        self.variables: list[Variable] = []
+        self.constraints: list[Constraint] = []
+        self._known: dict[int, Expression] = {}
+        self.stand_in: Memo[Expression] = Memo(self._stand_in, lambda n: nonaffine(n) if is_linear(n) else ())
+
+    def fresh(self, shape: Shape) -> Variable:
+        self.variables.append(Auxiliary(shape, name=f"τ{len(self.variables) + 1}"))
+        return self.variables[-1]
+
+    def _stand_in(self, node: Expression) -> Expression:
+        if not node._nonaffine:
+            return node
+        if is_linear(node):
+            return rebuilt(node, [self.stand_in(arg) for arg in node._args])
+        sense, through = self.composition.curvature(node)
+        if through is not None:
+            return self.stand_in(through)
+        key = self.facts.key(node)
+        if key not in self._known:
+            t = self._known[key] = self.fresh(node.shape)
+            self.require(node, float(sense), times(float(-sense), t), (node, " <= ", t)[::sense])
+        return self._known[key]
+
+    def constrain(self, constraint: Constraint, body: Expression) -> None:
+        """States body ≤ 0 for a convex body, with no new variable if it has only one nonlinear term."""
+        terms = addends(body)
+        curved = [term for term in terms if term[1]._nonaffine]
+        if len(curved) == 1 and curved[0][1].size == body.size and not is_linear(curved[0][1]):
+            weight, node = curved[0]
+            rest = sum(times(w, part) for w, part in terms if not part._nonaffine)
+            if (through := self.composition.curvature(node).through) is not None:
+                return self.constrain(constraint, times(weight, through) + rest)
+            if node.shape == body.shape and self.require(node, weight, rest, (constraint,), constraint):
+                return None
+        return self.relate(self.stand_in(body), as_expression(0.0), origin((constraint,), constraint), body.shape)
+
+    def require(
+        self, node: Expression, weight: Data, rest: Data, written: Pieces, owner: Constraint | None = None
+    ) -> bool:
+        """States weight·node + rest ≤ 0 for one convex function. False if some entry has no weight."""
+        reading = None
+        if isinstance(node, Atom | Reduction):
+            side = float(self.composition.curvature(node).sense)
+        else:
+            reading = self.composition.spellings.read(node)
+            side, rest = reading.scale, times(weight, reading.offset) + as_expression(rest)
+        divisor = times(weight, side)
+        if not self.facts.positive(divisor):
+            if owner is not None or reading is None:
+                return False
+            t = self.fresh(node.shape)  # for the function alone, as its scale has zeros
+            self._entrywise(reading, node.shape, t, origin(written))
+            self.relate(times(divisor, t) + rest, as_expression(0.0), origin(written), node.shape)
+            return True
+        bound, source = over(-as_expression(rest), divisor), origin(written, owner, divisor)
+        if reading is not None:
+            self._entrywise(reading, node.shape, bound, source)
+        elif isinstance(node, Reduction):
+            self._rowwise(node, bound, source)
+        else:
+            self.relate(times(side, self.flattened(node)), bound, source, ())
+        return True
+
+    def flattened(self, node: Any) -> Expression:
+        """An atom or a reduction, on the stand-in of its argument."""
+        if not node.argument._nonaffine:
+            return node
+        return rebuilt(node, [self.stand_in(node.argument), *node._args[1:]])
+
+    def relate(self, left: Expression, right: Expression, source: Origin, kept: Shape) -> None:
+        self._add(left, right, "<=", source, kept)
+
+    def _add(self, left: Expression, right: Expression, sense: str, source: Origin, kept: Shape, **more: Any) -> None:
+        derived, shape = Derived(), np.broadcast_shapes(left.shape, right.shape, () if more else kept)
+        sides = [spread(side, shape) if side._varies else side for side in (left, right)]
+        derived._set(_args=tuple(sides), sense=sense, shape=shape, origin=source, kept=kept, **more)
+        self.constraints.append(derived)
+
+    def _member(self, body: Expression, source: Origin, kept: Shape, member: Any, rows: slice) -> None:
+        self._add(body.ravel(), as_expression(0.0), "in", source, kept, member=member, rows=rows)
+
+    def _entrywise(self, r: Reading, shape: Shape, bound: Expression, source: Origin) -> None:
+        u = spread(self.stand_in(r.argument), shape)
+        if (slopes := r.family.slopes(r.constant)) is not None:
+            for slope in slopes:
+                self.relate(as_expression(times(slope, u)), bound, source, shape)
+            return
+        assert r.family.term is not None
+        term = r.family.term(u, r.constant, None)
+        pairs = stack([term.argument, spread(bound, shape)], axis=-1)
+        self._member(pairs, source, shape, lambda build: EntrywiseEpigraph(build(term)), slice(1, None, 2))
+
+    def _rowwise(self, node: Reduction, bound: Expression, source: Origin) -> None:
+        u, bound = self.stand_in(node.argument), spread(bound, node.shape)
+        column = bound.reshape(node.kept)
+        if node.kind == "max" or node.p == math.inf:
+            for side in (u,) if node.kind == "max" else (u, -u):
+                self.relate(side, column, source, node.kept)
+        elif node.kind == "norm":
+            labels = np.broadcast_to(np.arange(node.size).reshape(node.kept), u.shape).ravel()
+            cones, body = NormCones.after(labels, node.p), concatenate([u, bound], axis=None)
+            self._member(body, source, node.shape, lambda build: cones, slice(u.size, None))
+        elif node.size == 1:
+            self.relate(log_sum_exp_atom(node, u), bound.reshape(()), source, ())
+        else:
+            # At a solution the shares sum to 1, so their limit has the multiplier that the bound has.
+            shares = self.stand_in(np.exp(u - spread(column, u.shape))).sum(node.axes, keepdims=True)
+            self.relate(shares, as_expression(1.0), source, node.kept)

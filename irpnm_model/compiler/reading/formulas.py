@@ -1,0 +1,122 @@
+"""An entrywise function of one affine expression, as a formula atom."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+from irpnm_atoms.arrays import Shape
+from irpnm_atoms.errors import AssumptionError
+from irpnm_atoms.function import Function
+from irpnm_model.compiler.reading.data import Data, datum, peeled_once, spread
+from irpnm_model.compiler.reading.facts import Facts, Memo, nonaffine, varying
+from irpnm_model.language.entrywise import Applied
+from irpnm_model.language.expression import Expression
+from irpnm_model.language.operations import Add, Negation, Product, Quotient
+from irpnm_model.language.terms import Atom, atom
+
+_LONGEST = 200  # nodes, with repeats: beyond this a symbolic derivative takes longer than a solve
+_ENTRYWISE = Add | Negation | Product | Quotient | Applied
+
+
+class Sources:
+    """`of(node)` is the affine expression of which the node is an entrywise function, if there is one."""
+
+    def __init__(self, facts: Facts) -> None:
+        self.facts = facts
+        self._found: Memo[tuple[Expression, int] | None] = Memo(self._source, self._children)
+
+    def of(self, node: Expression) -> Expression | None:
+        found = self._found(node)
+        return found and found[0]
+
+    @staticmethod
+    def _children(node: Expression) -> Sequence[Expression]:
+        return nonaffine(node) if isinstance(node, _ENTRYWISE) else ()
+
+    def _source(self, node: Expression) -> tuple[Expression, int] | None:
+        if not node._nonaffine:
+            return node, 1
+        parts = [self._found(arg) for arg in varying(node)] if isinstance(node, _ENTRYWISE) else [None]
+        source, length = None, 1
+        for part in parts:
+            source = part and (part[0] if source is None else self.shared(source, part[0]))
+            if source is None or part is None:
+                return None
+            length += part[1]
+        return (source, length) if source is not None and length <= _LONGEST else None
+
+    def shared(self, a: Expression, b: Expression) -> Expression | None:
+        """The outermost expression from which both arise by scaling and shifting entries."""
+        inside = {self.facts.key(layer) for layer in _layers(b)}
+        return next((layer for layer in _layers(a) if self.facts.key(layer) in inside), None)
+
+
+def _layers(node: Expression) -> list[Expression]:
+    found = [node]
+    while (step := peeled_once(found[-1])) is not None:
+        found.append(step[0])
+    return found
+
+
+class _WrittenOut:
+    """Builds a smooth atom from a formula that allows it, and a penalty from any other."""
+
+    def __init__(self, formula: Any) -> None:
+        self.formula = formula
+
+    def build(self, shape: Shape, /, **constants: Any) -> Function:
+        from irpnm_atoms.symbolic.penalty import FormulaPenalty
+        from irpnm_atoms.symbolic.smooth import FormulaSmooth
+
+        try:
+            return FormulaSmooth.of(self.formula, shape, constants)
+        except AssumptionError:
+            return FormulaPenalty.of(self.formula, shape, constants)
+
+
+@lru_cache(maxsize=64)
+def _kind(written: Any, names: tuple[str, ...], convex: bool) -> _WrittenOut:
+    from irpnm_atoms.symbolic.formula import Formula
+
+    return _WrittenOut(Formula(written, names, (-math.inf, math.inf), convex=convex))
+
+
+def formula_atom(root: Expression, source: Expression, weights: Data, convex: bool, facts: Facts) -> Atom:
+    """Σ weights·root. `convex` says that the rules of composition have shown it to be so."""
+    import sympy
+
+    from irpnm_atoms.symbolic.calculus import U
+    from irpnm_atoms.symbolic.formula import constant
+
+    names: dict[Any, str] = {}
+    constants: dict[str, Data] = {}
+
+    def children(node: Expression) -> Sequence[Expression]:
+        return node._args if node._varies and not facts.same(node, source) else ()
+
+    def rule(node: Any) -> Any:
+        if not node._varies:
+            value = datum(node, root.shape)
+            if isinstance(value, float):
+                exact = sympy.Rational(repr(value))
+                return exact if max(abs(exact.p), exact.q) <= 10**6 else sympy.Float(value, 17)
+            name = names.setdefault(facts.token(value), f"c{len(names) + 1}")
+            constants[name] = value
+            return constant(name)
+        parts = [written(arg) for arg in children(node)]
+        if not parts:
+            return U
+        if isinstance(node, Add):
+            return parts[0] + node.sign * parts[1]
+        return -parts[0] if isinstance(node, Negation) else node.primitive.symbolic(sympy, *parts)
+
+    written: Memo[Any] = Memo(rule, children)
+    if not written(root).has(U):
+        raise AssumptionError("the formula does not depend on its argument")
+    kind = _kind(written(root), tuple(constants), convex)
+    term = atom("formula", kind, spread(source, root.shape), weights=weights, **constants)
+    term._set(_shown=root)
+    return term

@@ -1,0 +1,136 @@
+"""Recognises piecewise polynomial losses and penalties, however their pieces were put together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array
+from irpnm_model.catalogue import nonsmooth, smooth, sparsity
+from irpnm_model.compiler.reading.data import datum
+from irpnm_model.compiler.reading.facts import Facts, Memo
+from irpnm_model.language import primitives as p
+from irpnm_model.language.entrywise import Applied
+from irpnm_model.language.expression import Expression
+from irpnm_model.language.leaves import Variable
+from irpnm_model.language.operations import Add, Negation, Product, Quotient
+from irpnm_model.language.terms import Atom
+
+_DEGREE = 8  # the highest that is followed
+_AGREEMENT = 1e-10  # relative: rounding moves the knots of the two spellings apart
+
+
+class Piecewise(NamedTuple):
+    """A polynomial, as `numpy.polyval` takes it, before, between and after the knots."""
+
+    knots: Array
+    pieces: list[Array]
+
+    def piece_at(self, u: float) -> Array:
+        return self.pieces[np.searchsorted(self.knots, u)]
+
+
+def _intervals(knots: Array) -> list[tuple[float, float]]:
+    reach = 2 * np.abs(knots).max(initial=0.0) or 1.0
+    return list(pairwise([-reach, *knots, reach]))
+
+
+def _joined(rule: Callable[..., Array], *parts: Piecewise, cuts: Sequence[float] = ()) -> Piecewise:
+    """`rule` takes a point and each part's polynomial there."""
+    knots = np.unique(np.concatenate([cuts, *(part.knots for part in parts)]))
+    knots = knots[np.diff(knots, prepend=-np.inf) > _AGREEMENT * np.abs(knots)]
+    middles = [(low + high) / 2 for low, high in _intervals(knots)]
+    return Piecewise(knots, [rule(u, *(part.piece_at(u) for part in parts)) for u in middles])
+
+
+def _sum(a: Piecewise, b: Piecewise, factor: float = 1.0) -> Piecewise:
+    return _joined(lambda u, x, y: np.polyadd(x, factor * y), a, b)
+
+
+def _product(a: Piecewise, b: Piecewise) -> Piecewise:
+    return _joined(lambda u, x, y: np.convolve(x, y), a, b)
+
+
+def _constant(value: float) -> Piecewise:
+    return Piecewise(np.zeros(0), [np.array([value])])
+
+
+def _where(test: Piecewise, a: Piecewise, b: Piecewise) -> Piecewise:
+    """a where the test is at most zero. Complex roots only add knots at which nothing changes."""
+    ends = pairwise([-np.inf, *test.knots, np.inf])
+    roots = [(np.roots(piece).real, low, high) for piece, (low, high) in zip(test.pieces, ends, strict=True)]
+    cuts = [root for found, low, high in roots for root in found if low < root < high]
+    return _joined(lambda u, sign, x, y: x if np.polyval(sign, u) <= 0 else y, test, a, b, cuts=cuts)
+
+
+def _combined(node: Any, parts: list[Piecewise]) -> Piecewise | None:
+    first, last = parts[0], parts[-1]
+    if isinstance(node, Add):
+        return _sum(first, last, node.sign)
+    if isinstance(node, Negation):
+        return _product(first, _constant(-1.0))
+    if isinstance(node, Product) or (isinstance(node, Applied) and node.primitive is p.SQUARE):
+        return _product(first, last)
+    fixed = None if node._args[-1]._varies else float(last.pieces[0][0])
+    if isinstance(node, Quotient):
+        return _product(first, _constant(1 / fixed)) if fixed else None
+    if node.primitive is p.POWER:
+        return reduce(_product, [first] * int(fixed)) if fixed in range(1, _DEGREE + 1) else None  # type: ignore[arg-type]
+    if node.primitive is p.ABS:
+        return _where(first, _product(first, _constant(-1.0)), first)
+    if node.primitive in (p.MAXIMUM, p.MINIMUM):
+        return _where(_sum(first, last, -1.0), *(parts if node.primitive is p.MINIMUM else parts[::-1]))
+    return _where(*parts) if node.primitive is p.WHERE else None
+
+
+def as_piecewise(root: Expression, source: Expression, facts: Facts) -> Piecewise | None:
+    """An entrywise function of `source`, if it is a piecewise polynomial with plain numbers for constants."""
+
+    def children(node: Expression) -> Sequence[Expression]:
+        return node._args if node._varies and not facts.same(node, source) else ()
+
+    def rule(node: Expression) -> Piecewise | None:
+        if not node._varies:
+            return _constant(value) if isinstance(value := datum(node, node.shape), float) else None
+        if not children(node):
+            return Piecewise(np.zeros(0), [np.array([1.0, 0.0])])
+        parts = [part for arg in node._args if (part := read(arg)) is not None]
+        found = _combined(node, parts) if len(parts) == len(node._args) else None
+        return found if found and max(map(len, found.pieces)) <= _DEGREE + 1 else None
+
+    read: Memo[Piecewise | None] = Memo(rule, children)
+    return read(root)
+
+
+def _candidates(curve: Piecewise) -> Iterator[Callable[[Expression, Any], Atom]]:
+    """Atoms whose knots are among those of the curve."""
+    knots = [float(knot) for knot in curve.knots if knot > 0]
+    yield nonsmooth.norm1
+    yield nonsmooth.pos
+    for knot in knots:
+        for make in (smooth.huber, smooth.tukey, sparsity.capped_l1):
+            yield lambda u, weights, make=make, knot=knot: make(u, knot, weights)  # type: ignore[misc]
+        slope = abs(float(np.polyval(np.polyder(curve.piece_at(knots[0] / 2)), 0.0))) or 1.0
+        yield lambda u, weights, knot=knot, lam=slope: nonsmooth.mcp(u, lam, knot / lam, weights)  # type: ignore[misc]
+        for lam in knots[: knots.index(knot)]:
+            yield lambda u, weights, knot=knot, lam=lam: nonsmooth.scad(u, lam, knot / lam, weights)  # type: ignore[misc]
+
+
+def built_in(curve: Piecewise) -> tuple[Callable[[Expression, Any], Atom], float, float] | None:
+    """(atom, scale, offset) that state the curve. Polynomials that agree at so many points are the same."""
+    intervals = _intervals(np.union1d(curve.knots, [0.0]))
+    points = np.array([np.linspace(low, high, _DEGREE + 3)[1:-1] for low, high in intervals])
+    values = np.array([np.polyval(curve.piece_at(row[1]), row) for row in points])
+    offset = float(np.polyval(curve.piece_at(0.0), 0.0))
+    probe, rise = Variable(points.size, name="u"), values - offset
+    for make in _candidates(curve):
+        own = make(probe, None).function().entry_values(points.ravel()).reshape(points.shape)  # type: ignore[attr-defined]
+        scale = float(f"{rise[-1, -1] / own[-1, -1]:.14g}")
+        allowed = _AGREEMENT * np.abs(rise).max(axis=1, keepdims=True) + 1e-14 * abs(offset)
+        if scale and np.all(np.abs(scale * own - rise) <= allowed):
+            return make, scale, offset
+    return None

@@ -1,0 +1,321 @@
+"""The rules by which a term or a constraint is read. The first that fits is taken:
+
+1. A sum over an entrywise function of one affine expression is an atom, built in or from its formula.
+2. What the rules of composition show to be convex becomes atoms and epigraph sets.
+3. A smooth term is a loss of a nonlinear inner map.
+4. Anything else is refused.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.errors import AssumptionError, ModelError
+from irpnm_atoms.penalties.largest import Largest
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_model.catalogue.nonsmooth import group_norm
+from irpnm_model.compiler.reading import families, refusals
+from irpnm_model.compiler.reading.curvature import CONVEX, Composition
+from irpnm_model.compiler.reading.data import Data, equals, peeled_once, spread, times, uniform, unscaled
+from irpnm_model.compiler.reading.epigraphs import Epigraphs, log_sum_exp_atom, origin
+from irpnm_model.compiler.reading.equivalents import Equivalents
+from irpnm_model.compiler.reading.expansion import Summand, Weight, expand
+from irpnm_model.compiler.reading.facts import Facts
+from irpnm_model.compiler.reading.formulas import Sources, formula_atom
+from irpnm_model.compiler.reading.likelihoods import join_likelihoods
+from irpnm_model.compiler.reading.piecewise import as_piecewise, built_in
+from irpnm_model.compiler.reading.spellings import Reading, Spellings
+from irpnm_model.language.constraints import Constraint
+from irpnm_model.language.expression import Expression, as_expression
+from irpnm_model.language.node import Node, postorder
+from irpnm_model.language.reductions import Reduction
+from irpnm_model.language.terms import Atom, atom
+
+
+class Note(NamedTuple):
+    """Which rule read a part of the model, and what that part became."""
+
+    rule: str
+    written: Node
+    outcome: Node | str
+
+
+class Reader:
+    """Reads one model. `epigraphs` collects the variables and constraints that it adds."""
+
+    def __init__(self, constraints: Sequence[Constraint]) -> None:
+        self.facts = Facts(constraints)
+        self.spellings, self.sources = Spellings(self.facts), Sources(self.facts)
+        self.equivalents = Equivalents(self.spellings)
+        self.composition = Composition(self.equivalents)
+        self.epigraphs = Epigraphs(self.composition)
+        self.notes: list[Note] = []
+
+    def objective(self, root: Expression) -> Expression:
+        """The same function, as a sum of atoms, affine terms and smooth terms."""
+        refusals.require_no_broadcast_sums(root)
+        return _total(_Sum(self, None).read(root))
+
+    def constraint(self, constraint: Constraint) -> None:
+        for side in constraint._args:
+            refusals.require_no_broadcast_sums(side, constraint)
+        left, right = constraint._args
+        if constraint.sense not in ("<=", ">="):
+            raise refusals.curved_relation(constraint)
+        body = left - right if constraint.sense == "<=" else right - left
+        count = len(self.epigraphs.variables)
+        if body.size == 1 and any(map(_sums_entries, postorder([body]))):
+            self._scalar_constraint(constraint, body)
+        elif self.composition.fits(body, CONVEX):
+            self.epigraphs.constrain(constraint, body)
+        else:
+            raise refusals.not_convex_set(constraint, self.composition.obstacle(body, CONVEX))
+        added = len(self.epigraphs.variables) - count
+        outcome = "convex sets" + (f", on {added} more variable{'s' * (added > 1)}" if added else "")
+        self.notes.append(Note("convex composition", constraint, outcome))
+
+    def _scalar_constraint(self, constraint: Constraint, body: Expression) -> None:
+        """One atom is bounded as it stands. Several get a variable each."""
+        summands = _Sum(self, constraint).read(body)
+        curved = [summand for summand in summands if summand.node._nonaffine]
+        for weight, node in curved:
+            # A lone atom under data may have a nonconvex set with a projection, and is judged when it is bound.
+            alone = len(curved) == 1 and sum(s.node._varies for s in summands) == 1
+            if not (alone or self.composition.fits(node, self.facts.sign(weight.whole) or 3)):
+                obstacle = self.composition.obstacle(times(weight.whole, node), CONVEX)
+                raise refusals.not_convex_set(constraint, obstacle)
+        if len(curved) > 1:
+            summands = [Summand(weight, self.epigraphs.stand_in(node)) for weight, node in summands]
+        self.epigraphs.relate(_total(summands), as_expression(0.0), origin((constraint,), constraint), ())
+
+
+def _sums_entries(node: Expression) -> bool:
+    """Whether a scalar that holds this node may be a sum that has an atom. Other sets are simpler."""
+    if isinstance(node, Reduction):
+        return node.size > 1 and node._varies
+    return node._nonaffine and (isinstance(node, Atom) or node.size > 1)
+
+
+def _total(summands: Sequence[Summand]) -> Expression:
+    return sum((summand.total() for summand in summands), as_expression(0.0))
+
+
+class _Sum:
+    """Reads the objective, or with a `constraint` the scalar that it bounds."""
+
+    def __init__(self, reader: Reader, constraint: Constraint | None) -> None:
+        self.reader, self.constraint = reader, constraint
+        self.facts, self.composition, self.read_as = reader.facts, reader.composition, reader.spellings.read
+        self.terms: list[Summand] = []
+
+    def read(self, root: Expression) -> list[Summand]:
+        alike: dict[Hashable, list[Summand]] = {}
+        for summand in self._opened([Summand(Weight(), root)]):
+            source = self.reader.sources.of(summand.node)
+            if source is None:
+                self._composed(summand)
+            else:
+                factor = self.facts.token(summand.weight.factor)
+                key = self.facts.key(unscaled(source)[1]), summand.node.shape, factor
+                alike.setdefault(key, []).append(summand)
+        for group in alike.values():
+            self._entrywise(group)
+        return join_likelihoods(self.terms, self.facts)
+
+    def _opened(self, summands: list[Summand]) -> list[Summand]:
+        """The nonlinear nodes of a sum that are not yet atoms of affine expressions."""
+        found, again = [], []
+        for weight, node in expand(summands, lambda node: node._nonaffine, self.facts):
+            if equals(weight.entries, 0):
+                continue
+            if not node._nonaffine or (isinstance(node, Atom) and not node.argument._nonaffine):
+                self.terms.append(Summand(weight, node))
+                continue
+            other = self.reader.equivalents.of(node)
+            simple = not any(arg._nonaffine for arg in node._args)
+            if other is not None and (simple or self.reader.sources.of(node) is None):
+                again.append(Summand(weight, other))
+            else:
+                found.append(Summand(weight, node))
+        return found + (self._opened(again) if again else [])
+
+    def _note(self, rule: str, written: Expression, outcome: Node | str) -> None:
+        self.reader.notes.append(Note(rule, written, outcome))
+
+    def _signed(self, weight: Weight) -> list[tuple[Weight, Data]]:
+        """A weight as scalars times the nonnegative weights of an atom."""
+        entries, factor = weight
+        if not np.ndim(entries):
+            return [(weight, None)]
+        sign = self.facts.sign(entries)
+        if sign:
+            return [(Weight(float(sign), factor), times(float(sign), entries))]
+        return [(Weight(side, factor), np.maximum(side * entries, 0.0)) for side in (1.0, -1.0)]
+
+    def _as_atom(self, rule: str, summand: Summand, r: Reading, argument: Expression) -> None:
+        weight, node = summand
+        assert r.family.term is not None
+        for scalar, weights in self._signed(weight.times(r.scale)):
+            term = r.family.term(spread(argument, node.shape), r.constant, weights)
+            self.terms.append(Summand(scalar, term))
+            self._note(rule, node, term)
+        self._constant(weight, r.offset, node)
+
+    def _constant(self, weight: Weight, offset: Data, node: Expression) -> None:
+        if not equals(offset, 0):
+            self.terms.append(Summand(weight, as_expression(spread(offset, node.shape))))
+
+    def _built_in(self, summand: Summand) -> Reading | None:
+        r = self.read_as(summand.node)
+        if r.family.term is None or r.argument._nonaffine:
+            return None
+        root = r.family is families.HALF_LINE and 0 < r.constant < 1
+        if root and self.facts.range(r.argument).sign > 0 and self._sign(summand.weight.times(r.scale)) < 0:
+            return r._replace(family=families.ABSOLUTE, scale=-r.scale)  # a sparse penalty on entries ≥ 0
+        return r
+
+    def _sign(self, weight: Weight) -> int:
+        return self.facts.sign(weight.entries) * self.facts.sign(weight.factor)
+
+    def _entrywise(self, group: list[Summand]) -> None:
+        """Functions of one affine expression. Those that cannot stand alone are read together."""
+        readings = [self._built_in(summand) for summand in group]
+        kinked = [self.composition.kink(summand.node) is not None for summand in group]
+        loose = [
+            r is None or (kink and len(group) > 1 and self._sign(summand.weight.times(r.scale)) <= 0)
+            for summand, r, kink in zip(group, readings, kinked, strict=True)
+        ]
+        with_kinks = any(a and b for a, b in zip(loose, kinked, strict=True))
+        together = []
+        for summand, r, kink in zip(group, readings, kinked, strict=True):
+            if r is None or (any(loose) and (with_kinks or not kink) and self.constraint is None):
+                together.append(summand)
+            elif any(loose) and self._piecewise(*_merged(group)):
+                return
+            else:
+                self._as_atom("built-in atom", summand, r, r.argument)
+        if together:
+            self._unknown(together)
+
+    def _unknown(self, group: list[Summand]) -> None:
+        weight, node = _merged(group)
+        if self._piecewise(weight, node):
+            return
+        convex = self.composition.fits(node, self._sign(weight) or 3)
+        residual = not convex and all(self._is_fit(summand.node) or self._built_in(summand) for summand in group)
+        refusal = None
+        if not (residual or (convex and self.constraint is not None)):
+            try:
+                return self._formula(weight, node, convex)
+            except ModelError as error:
+                refusal = error
+        for summand in group:
+            if (r := self._built_in(summand)) is not None:
+                self._as_atom("built-in atom", summand, r, r.argument)
+            else:
+                self._composed(summand, refusal)
+        return None
+
+    def _is_fit(self, node: Expression) -> bool:
+        """Whether it is a loss of a model minus observations, whose Gauss–Newton curvature serves best."""
+        r = self.read_as(node)
+        step = peeled_once(r.argument)
+        observed = step is not None and step[2] is not None and step[2].size > 1
+        usable = r.family.term is not None and r.family.smooth(r.constant) and self.constraint is None
+        return observed and usable and self._kink(r) is None
+
+    def _kink(self, r: Reading) -> Expression | None:
+        """In a loss of |u| minus data ≥ 0 the kink points upwards, so that no descent ends on it."""
+        inner = self.read_as(r.argument)
+        amplitude = inner.is_power(1) and r.family.trend(r.constant) == families.BY_SIGN
+        if amplitude and self.facts.sign(-times(inner.scale, inner.offset)) > 0:
+            return self.composition.kink(inner.argument)
+        return self.composition.kink(r.argument)
+
+    def _source(self, node: Expression) -> Expression | None:
+        source = self.reader.sources.of(node)
+        return source and unscaled(source)[1]
+
+    def _piecewise(self, weight: Weight, node: Expression) -> bool:
+        source = self._source(node)
+        curve = source and as_piecewise(node, source, self.facts)
+        if source is None or curve is None or (found := built_in(curve)) is None:
+            return False
+        make, scale, offset = found
+        family = families.Family(lambda u, constant, weights: make(u, weights))
+        self._as_atom("built-in atom", Summand(weight, node), Reading(family, source, None, scale, offset), source)
+        return True
+
+    def _formula(self, weight: Weight, node: Expression, convex: bool) -> None:
+        (scalar, weights), *others = self._signed(weight)
+        if others:
+            scalar, weights, node = Weight(1.0, weight.factor), None, times(weight.entries, node)
+        sign = float(self._sign(scalar) or 1)
+        source = self._source(node)
+        if source is None:
+            raise AssumptionError("the formula is too long")
+        term = formula_atom(times(sign, node), source, weights, convex, self.facts)
+        self.composition.has(term, lambda function: True)  # a fault shows now, while another rule may fit
+        self.terms.append(Summand(scalar.times(sign), term))
+        self._note("formula atom", node, "an atom whose derivatives or prox come from its formula")
+
+    def _composed(self, summand: Summand, refusal: ModelError | None = None) -> None:
+        weight, node = summand
+        sense, through = self.composition.curvature(node)
+        if sense and sense == self._sign(weight):
+            if through is None:
+                return self._convex(summand)
+            for part in self._opened([Summand(weight, through)]):
+                self._entrywise([part]) if self._built_in(part) else self._composed(part)
+            return None
+        obstacle = self.composition.obstacle(times(weight.whole, node), CONVEX)
+        if self.constraint is not None:
+            raise refusals.not_convex_set(self.constraint, obstacle)
+        r = self.read_as(node)
+        loss = r.family.term is not None and r.family.smooth(r.constant)
+        kink = self._kink(r) if loss else self.composition.kink(node)
+        if kink is not None:
+            raise refusals.unreadable(node, obstacle, kink, refusal)
+        if loss:
+            return self._as_atom("nonlinear inner map", summand, r, r.argument)
+        own = isinstance(node, Atom) and self.composition.has(node, lambda f: isinstance(f, Smooth))
+        self.terms.append(summand if own else Summand(Weight(1.0, weight.factor), _smooth_term(summand)))
+        return self._note("nonlinear inner map", node, "a smooth term, differentiated through its expression")
+
+    def _convex(self, summand: Summand) -> None:
+        (weight, node), epigraphs, rule = summand, self.reader.epigraphs, "convex composition"
+        if not isinstance(node, Atom | Reduction):
+            r = self.read_as(node)
+            return self._as_atom(rule, summand, r, epigraphs.stand_in(r.argument))
+        term = None
+        (scalar, weights), *_ = self._signed(weight)
+        if isinstance(node, Atom):
+            term = epigraphs.flattened(node)
+        elif node.kind == "logsumexp":
+            term = log_sum_exp_atom(node, epigraphs.stand_in(node.argument), weights)
+        elif node.p == 2:
+            axis = node.axes[0] if len(node.axes) == 1 else node.axes
+            term = group_norm(epigraphs.stand_in(node.argument), weights=weights, axis=axis)
+        elif node.kind == "max" and node.size == 1:
+            term = atom("max", Largest, epigraphs.stand_in(node.argument))
+        self.terms.append(Summand(weight, epigraphs.stand_in(node)) if term is None else Summand(scalar, term))
+        return self._note(rule if term is None or node.argument._nonaffine else "built-in atom", node, self.terms[-1].node)
+
+
+def _merged(group: Sequence[Summand]) -> Summand:
+    """One summand for several of one shape and one factor. What their weights share stays outside."""
+    if len(group) == 1:
+        return group[0]
+    common = group[0].weight.entries
+    numeric = not any(isinstance(summand.weight.entries, Expression) for summand in group)
+    common = np.abs(common) if numeric and np.ndim(common) and np.all(common) else 1.0
+    node = sum(times(uniform(summand.weight.entries / common), summand.node) for summand in group)
+    return Summand(Weight(common, group[0].weight.factor), as_expression(node))
+
+
+def _smooth_term(summand: Summand) -> Atom:
+    return atom("", Summed, Summand(Weight(summand.weight.entries), summand.node).total())

@@ -1,0 +1,56 @@
+"""What is refused, each with the subexpression, the reason and a way out."""
+
+from __future__ import annotations
+
+from irpnm_atoms.errors import AssumptionError, ModelError
+from irpnm_model.compiler.reading.facts import nonaffine
+from irpnm_model.language.constraints import Constraint
+from irpnm_model.language.expression import Expression
+from irpnm_model.language.node import brief, postorder
+from irpnm_model.language.terms import Atom
+
+# These are sums here, but keep their argument's shape in CVXPY.
+_SUMMED_HERE = {"huber": "scipy.special.huber(M, e)*2", "logistic": "np.logaddexp(0, e)", "pos": "np.maximum(e, 0)"}
+
+
+class NotConvex(AssumptionError):
+    """A nonsmooth term or a constraint breaks clause (ii) of Assumption 1."""
+
+
+def not_convex_set(constraint: Constraint, obstacle: str = "") -> NotConvex:
+    return NotConvex(
+        f"The constraint {brief(constraint)} is not a convex set{f' by the rules: {obstacle}' if obstacle else ''}. "
+        "Assumption 1 (ii) needs g to be convex, so write convex <= concave, as in norm1(x) <= t. If the signs "
+        "of the entries are known, state them, as in [x >= 0, im.sum(x) >= 1]; otherwise move the "
+        "constraint into the objective as a smooth penalty."
+    )
+
+
+def curved_relation(constraint: Constraint) -> NotConvex:
+    side = constraint.lhs if constraint.lhs._nonaffine else constraint.rhs
+    return not_convex_set(constraint, f"{constraint.sense} needs affine sides, and {brief(side)} is not")
+
+
+def unreadable(node: Expression, obstacle: str, kink: Expression, refusal: ModelError | None) -> NotConvex:
+    as_formula = "" if refusal is None else f" As a formula of one expression it fails too: {refusal}"
+    return NotConvex(
+        f"The term {brief(node)} is neither convex by the rules of composition nor smooth: {obstacle}, and "
+        f"{brief(kink)} has a kink.{as_formula} Check the signs (maximize negates every term), or round the "
+        "kink off, as with im.pseudo_huber for abs, np.logaddexp for maximum and im.logsumexp for max."
+    )
+
+
+def require_no_broadcast_sums(root: Expression, constraint: Constraint | None = None) -> None:
+    """A sum over the entries of e that is spread over the shape of e was meant entry by entry."""
+    summed: dict[int, Atom] = {}
+    for node in [*postorder([root], nonaffine), *([constraint] if constraint else [])]:
+        inner = next((summed[id(arg)] for arg in node._args if id(arg) in summed), None)
+        if isinstance(node, Atom) and node.name in _SUMMED_HERE and node.argument.size > 1:
+            summed[id(node)] = node
+        elif inner is not None and not node.shape:
+            summed[id(node)] = inner
+        elif inner is not None and node.shape == inner.argument.shape and type(node).__name__ != "Concatenation":
+            raise AssumptionError(
+                f"{brief(inner)} is a sum over its entries, but {brief(node)} combines it with an array of "
+                f"their shape. For one value per entry write {_SUMMED_HERE[inner.name]}, or give weights=."
+            )

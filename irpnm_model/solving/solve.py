@@ -133,7 +133,7 @@ def _solve_block(compiled: Compiled, request: driver.Request, options: Options) 
     first = driver.solve(problem, options.backend, request)
     if options.starts == 1 or problem.convex or first.status not in ("converged", "max_iter", "stalled"):
         return first
-    seeds = np.random.default_rng(options.seed).integers(2**63, size=options.starts - 1).tolist()
+    seeds = multistart.seeds(options.seed, options.starts - 1)
     search = multistart.Search(problem, options.backend, first, request)
     return search.best(first, run_all(options.executor, multistart.attempt, search, seeds))
 

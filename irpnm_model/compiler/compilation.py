@@ -165,6 +165,8 @@ class Compilation:
         for constraint, bound in sets:
             if bound.empty:
                 return f"No point satisfies {brief(constraint)}."
+        if assembly.g.empty:
+            return "The bounds force more nonzeros, or more jumps, than the bound on their number allows."
         found = assembly.entries.conflict()
         if found is None:
             return ""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from irpnm_atoms.arrays import Array, PerEntry, norm
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_model.compiler.entries import entry_bounds
 from irpnm_model.compiler.pieces import Piece
-from irpnm_model.compiler.prox_rules import BOX, Assembly, Block
+from irpnm_model.compiler.prox_rules import BOX, Assembly, Block, nonconvex_shares
 
 
 def piece_multipliers(assembly: Assembly, x: Array, subgradient: Array) -> Iterator[tuple[Piece, Array]]:
@@ -25,7 +26,8 @@ def piece_multipliers(assembly: Assembly, x: Array, subgradient: Array) -> Itera
             role is BOX or (isinstance(role, Piece) and role.function.indicator) for role in block.roles
         ):
             continue
-        for role, share in zip(block.roles, _shares(block, x, subgradient), strict=True):
+        divide = _shares if block.penalty.weakly_convex else partial(nonconvex_shares, assembly)
+        for role, share in zip(block.roles, divide(block, x, subgradient), strict=True):
             if role is BOX:
                 on_box[block.columns] = share
             elif isinstance(role, Piece) and role.function.indicator:

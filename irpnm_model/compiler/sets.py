@@ -77,13 +77,17 @@ def _sublevel(requirement: Requirement, lowering: Lowering, build: Callable[[Ato
         else:
             room -= factor * float(lowering.data(summand, infinite=True).flat[0])
     function, form = build(atom), lowering.form(atom.argument)
-    if weight < 0 or not function.convex:
+    counts = isinstance(function, Penalty) and not function.weakly_convex and function.ball(0.0) is not None
+    if weight < 0 or not (function.convex or counts):
         raise not_convex_set(constraint)
     if weight == 0 or room == math.inf or room < weight * function.lower_bound:
         return BoundSet(
             None, lambda y, z: as_value(0.0), empty=room < (weight and weight * function.lower_bound)
         )
     level, power = room / weight, 1
+    if counts:  # a count has no slope, so its bound has no multiplier
+        budget = Piece(function.ball(level), form.operator, -form.shift, [(constraint, function.size)])  # type: ignore[attr-defined]
+        return BoundSet(budget, lambda y, z: as_value(np.nan))
     if isinstance(function, Smooth):
         function, form = _as_norm(requirement, function, form)
         level, power = math.sqrt(level), 2

@@ -133,6 +133,8 @@ def _convexity(problem: Canonical) -> tuple[str, str]:
     penalties = [term for term in problem.terms if isinstance(term.function, Penalty)]
     if not penalties:
         return PROVED, "g is zero."
+    if labels := _labels(term for term in penalties if not term.function.weakly_convex):
+        return VIOLATED, f"{labels} is not weakly convex: no added quadratic makes it convex."
     reason = f"g is a sum of convex penalties and sets: {_labels(penalties)}."
     if labels := _labels(term for term in penalties if not term.function.convex):
         reason = (
@@ -205,6 +207,12 @@ def _injective(terms: Sequence[Term[Any]], size: int) -> bool:
 
 
 def _theorem(problem: Canonical, clauses: Sequence[Clause], level_sets: Clause) -> str:
+    if not problem.g.weakly_convex and clauses[2].status != VIOLATED:
+        return (
+            "The paper's theorems do not apply, but the model is solved by proximal gradient steps and "
+            "Newton steps on the support or manifold. F decreases at every step, and a stationary result is "
+            "a fixed point of the proximal gradient map at the step that it states, if not a global minimum."
+        )
     if any(clause.status == VIOLATED for clause in clauses):
         return "No theorem applies."
     if problem.coupled:

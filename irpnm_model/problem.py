@@ -86,7 +86,7 @@ class Problem:
     @property
     def variables(self) -> list[Variable]:
         """In the order of their creation."""
-        return list(self._program.variables)
+        return [variable._whole or variable for variable in self._program.variables]
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -119,7 +119,8 @@ class Problem:
             self.value = -self._program.sign * math.inf
         self._warm = reached and reached.for_later()
         for variable in self._program.variables:
-            variable._set(_value=result[variable])
+            for copy in self._program.copies.of(variable):
+                copy._store(result[variable])
         for constraint, dual in [*((constraint, None) for constraint in self.constraints), *duals]:
             constraint._set(_dual=dual)
         if not result.success:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Explicit, Shape
+from irpnm_atoms.arrays import Array, Explicit
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.explicit import Selection
@@ -16,6 +16,7 @@ from irpnm_model.language.expression import Expression
 from irpnm_model.language.leaves import Constant, Parameter, Variable
 from irpnm_model.language.node import brief, postorder
 from irpnm_model.language.operations import Add, Form, flat
+from irpnm_model.language.places import Place
 
 Values: TypeAlias = Mapping[int, Explicit]  # by the parameter's id
 
@@ -35,8 +36,8 @@ class Layout:
         place = self.slices[variable.id]
         return np.arange(place.start, place.stop)
 
-    def places(self) -> dict[int, tuple[slice, Shape]]:
-        return {variable.id: (self.slices[variable.id], variable.shape) for variable in self.variables}
+    def places(self) -> dict[int, Place]:
+        return {variable.id: variable._place(self.slices[variable.id]) for variable in self.variables}
 
 
 class Lowering:

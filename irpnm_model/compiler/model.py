@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,10 +9,9 @@ from typing import Any, NamedTuple
 from irpnm_atoms.errors import AssumptionError, ModelError
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression, leaves
-from irpnm_model.language.labels import along, require_same_order
 from irpnm_model.language.leaves import Constant, Parameter, Variable
 from irpnm_model.language.node import brief, postorder
-from irpnm_model.language.operations import Add, Mapped, MatMul, Negation, Product, Quotient
+from irpnm_model.language.operations import Add, Negation, Product, Quotient
 from irpnm_model.language.terms import Atom
 
 
@@ -171,25 +169,6 @@ def _require_term(summand: Expression) -> None:
         require_affine(summand, f"the term {brief(summand)}")
 
 
-def _require_consistent_labels(roots: Sequence[Expression]) -> None:
-    """A variable has no labels, but all the labelled data that meets its entries must agree."""
-    seen: dict[int, Any] = {}
-    for node in postorder(roots):
-        for place, arg in enumerate(node._args):
-            if not isinstance(arg, Variable) or arg.ndim != 1:
-                continue
-            if isinstance(node, MatMul):
-                other = node._args[1 - place]
-                claims = [along(other._labels, -1 if place else -other.ndim)]
-            elif isinstance(node, Mapped):
-                claims = [node._column_labels]
-            else:
-                claims = [along(other._labels, -1) for other in node._args if other._labels]
-            for labels in claims:
-                if labels is not None:
-                    require_same_order(seen.setdefault(arg.id, labels), labels)
-
-
 class Model:
     """The structure of a problem, which no parameter's value changes."""
 
@@ -201,6 +180,11 @@ class Model:
                 f"The objective must be a scalar, but {brief(objective)} has shape {objective.shape}. "
                 "Wrap it in an atom, or in im.sum."
             )
+        if objective._complex:
+            raise ModelError(
+                f"The objective {brief(objective)} is complex, and complex values have no order. "
+                "Minimise im.real(…) or im.abs(…) of it."
+            )
         self.objective = WeightedSum(objective)
         for summand in self.objective.summands:
             _require_term(summand)
@@ -210,8 +194,6 @@ class Model:
             raise ModelError("The model has no variables, so there is nothing to solve for.")
         implied = [constraint for variable in self.variables for constraint in variable._constraints()]
         self.requirements = [_requirement(constraint) for constraint in stated + implied]
-        if "pandas" in sys.modules:
-            _require_consistent_labels([objective, *stated])  # type: ignore[list-item]
 
 
 def find_leaves(

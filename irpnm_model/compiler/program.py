@@ -7,8 +7,10 @@ from functools import cached_property
 from typing import Any
 
 from irpnm_backends.form.canonical import Canonical
+from irpnm_model.compiler.alignment import Alignment
 from irpnm_model.compiler.blocks import independent_blocks, whole
 from irpnm_model.compiler.compilation import Compilation, Compiled
+from irpnm_model.compiler.copies import Copies
 from irpnm_model.compiler.lowering import Layout, Values, parameter_values
 from irpnm_model.compiler.model import Model, find_leaves
 from irpnm_model.language.constraints import Constraint
@@ -56,7 +58,25 @@ class Program:
         return Layout(self.variables)
 
     def values(self, overrides: Overrides | None = None) -> Values:
-        return parameter_values(self.parameters, overrides or {})
+        values = parameter_values(self.parameters, overrides or {})
+        if self.parameters:
+            self.copies.require_one_value({parameter.id for parameter in overrides or ()})
+        self.alignment.check(self.parameters, overrides or {})
+        return values
+
+    def check_start(self, overrides: Overrides, x0: Any) -> None:
+        if x0 is not None:
+            starts = x0 if isinstance(x0, Mapping) else dict.fromkeys(self.variables[:1], x0)
+            self.alignment.check(self.parameters, {**overrides, **starts})
+
+    @cached_property
+    def copies(self) -> Copies:
+        return Copies([self.objective, *self.constraints])
+
+    @cached_property
+    def alignment(self) -> Alignment:
+        bounds = [bound for variable in self.variables for bound in variable._bounds()]
+        return Alignment([self.objective, *self.constraints, *bounds])
 
     def compiled(self, textbook: bool, overrides: Overrides | None = None) -> Compiled:
         return self.whole.bind(self.values(overrides), textbook)

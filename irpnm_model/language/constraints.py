@@ -8,6 +8,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import Shape
 from irpnm_atoms.errors import ModelError
+from irpnm_model.language.dispatch import RULES
 from irpnm_model.language.expression import Expression, as_expression, as_value
 from irpnm_model.language.labels import combine
 from irpnm_model.language.node import Node, Pieces, brief
@@ -61,6 +62,8 @@ def compare(sense: str, left: Expression, other: Any) -> Constraint:
     right = as_expression(other, f"The data after {sense}", infinite=sense in ("<=", ">="))
     shape = broadcast(left, sense, right)
     combine(left._labels, right._labels)
+    if left._complex or right._complex:
+        return RULES["complex relation"](sense, left, right)
     if sense in (">>", "<<") and (len(shape) != 2 or shape[0] != shape[1]):
         raise ModelError(f"{sense} needs square matrices, but {brief(left)} has shape {left.shape}.")
     constraint = Constraint()

@@ -10,7 +10,7 @@ from irpnm_atoms.arrays import Array, Explicit, dense
 from irpnm_atoms.errors import ModelError
 from irpnm_model.language import primitives
 from irpnm_model.language.constraints import Constraint
-from irpnm_model.language.dispatch import implements
+from irpnm_model.language.dispatch import RULES, implements
 from irpnm_model.language.expression import PRIMARY, RAISED, Expression, as_expression, number
 from irpnm_model.language.labels import combine
 from irpnm_model.language.node import Pieces, brief, plain
@@ -54,7 +54,8 @@ class Applied(Expression):
 @implements(np.absolute, np.fabs)
 def abs(e: Any) -> Expression:
     """|e|, entry by entry. Python's `abs` does the same."""
-    return Applied(primitives.ABS, e)
+    e = as_expression(e, "The argument of abs")
+    return RULES["modulus"](e) if e._complex else Applied(primitives.ABS, e)
 
 
 @implements(np.square)

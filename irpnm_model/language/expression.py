@@ -30,6 +30,7 @@ class Expression(Node):
     _varies = False  # holds a variable
     _parametric = False  # holds a parameter
     _nonaffine = False
+    _complex = False
     _binding = PRIMARY
 
     # SciPy, pandas and Dask look at these to hand their operators over to us.
@@ -44,6 +45,8 @@ class Expression(Node):
             parametric |= arg._parametric
             nonaffine |= arg._nonaffine
             depth = max(depth, arg._depth)
+            if arg._complex:
+                self._set(_complex=True)
         self._set(_args=args, shape=shape, _varies=varies, _parametric=parametric, _nonaffine=nonaffine)
         self._set(_depth=depth + 1, **attributes)
 
@@ -133,6 +136,24 @@ class Expression(Node):
     @property
     def T(self) -> Expression:
         return RULES[np.transpose](self)
+
+    @property
+    def H(self) -> Expression:
+        """The conjugate transpose."""
+        return self.conj().T
+
+    @property
+    def real(self) -> Expression:
+        return RULES[np.real](self)
+
+    @property
+    def imag(self) -> Expression:
+        return RULES[np.imag](self)
+
+    def conj(self) -> Expression:
+        return RULES[np.conjugate](self)
+
+    conjugate = conj
 
     def reshape(self, *shape: Any, order: str = "C") -> Expression:
         return RULES[np.reshape](self, shape[0] if len(shape) == 1 else shape, order)
@@ -255,8 +276,10 @@ def number(e: Expression) -> float | None:
 
 
 def as_value(value: Explicit) -> Any:
-    """A value for the user to keep: a float or a fresh array."""
-    return np.float64(value) if np.ndim(value) == 0 else np.array(dense(value))
+    """A value for the user to keep: a number or a fresh array."""
+    if np.ndim(value) == 0:
+        return np.complex128(value) if np.iscomplexobj(value) else np.float64(value)
+    return np.array(dense(value))
 
 
 def _is_leaf(node: Expression) -> bool:

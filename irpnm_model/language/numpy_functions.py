@@ -104,7 +104,8 @@ def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = 
 
 @implements(np.var)
 def _variance(a: Expression, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Expression:
-    squares = square(a - a.mean(axis, keepdims=True)).sum(axis, keepdims)
+    centred = a - a.mean(axis, keepdims=True)
+    squares = square(abs(centred) if a._complex else centred).sum(axis, keepdims)
     return squares / (a.size / squares.size - ddof)
 
 
@@ -255,7 +256,7 @@ RULES.update(
         np.diff: lambda a, n=1, axis=-1: shaping.diff(a, n, axis),
         np.outer: arrangements.outer,
         np.kron: arrangements.kron,
-        np.vdot: lambda a, b: as_expression(a).ravel() @ as_expression(b).ravel(),
+        np.vdot: lambda a, b: as_expression(a).ravel().conj() @ as_expression(b).ravel(),
         np.linalg.matmul: matmul,
         np.linalg.multi_dot: lambda arrays: reduce(lambda right, left: left @ right, arrays[::-1]),
         np.max: reductions.max,

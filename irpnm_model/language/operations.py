@@ -13,6 +13,7 @@ from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import AlongAxis
 from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.maps.parts import apply_to_any
 from irpnm_model.language.expression import PRIMARY, PRODUCT, RAISED, SUM, Expression, number
 from irpnm_model.language.labels import Labels, along, combine, require_same_order
 from irpnm_model.language.node import Pieces, brief, plain
@@ -260,7 +261,7 @@ class Mapped(Expression):
             self._set(_binding=PRODUCT)
 
     def _compute(self, *values: Explicit) -> Explicit:
-        return self.operator.apply(np.ravel(dense(values[0]))).reshape(self.shape)
+        return apply_to_any(self.operator, np.ravel(dense(values[0]))).reshape(self.shape)
 
     def _lower(self, form: Form) -> Form:
         return form.mapped(self.operator)

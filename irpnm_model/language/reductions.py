@@ -28,6 +28,7 @@ class Reduction(Expression):
 
     def __init__(self, kind: Kind, operand: Any, axis: Axes, keepdims: bool = False, p: float = 0.0) -> None:
         arg = as_expression(operand, f"The argument of {kind}")
+        arg = abs(arg) if kind == "norm" and arg._complex else arg
         axes = tuple(sorted(axes_of(arg, axis)))
         shape = tuple(1 if i in axes else n for i, n in enumerate(arg.shape) if keepdims or i not in axes)
         super().__init__((arg,), shape, kind=kind, axes=axes, p=p)

@@ -45,7 +45,10 @@ def index(e: Expression, key: Any) -> Expression:
         require_same_order(e._labels[0], along(labels_of(key), -1))
         if isinstance(key, slice) or np.ndim(key) == 1:
             labels = (e._labels[0][key if isinstance(key, slice) else np.asarray(key)],)
-    return picked(e, positions_of(e.shape)[key], ("", f"[{_key_text(key)}]"), labels)
+    entries = picked(e, positions_of(e.shape)[key], ("", f"[{_key_text(key)}]"), labels)
+    if (mask_labels := labels_of(key)) and np.asarray(key).dtype == bool:
+        entries._set(_column_labels=mask_labels[0])
+    return entries
 
 
 def _key_text(key: Any) -> str:

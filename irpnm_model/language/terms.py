@@ -11,6 +11,7 @@ from irpnm_atoms.arrays import Explicit, dense
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Function
 from irpnm_atoms.smooth.base import Smooth
+from irpnm_model.language.dispatch import RULES
 from irpnm_model.language.expression import Expression, as_expression, evaluate
 from irpnm_model.language.labels import along, combine, require_same_order
 from irpnm_model.language.node import Pieces, brief, plain
@@ -100,8 +101,10 @@ def atom(
             for axis_labels in constant._labels:
                 require_same_order(along(labels, -max(argument.ndim, 1)), axis_labels)
                 require_same_order(constant._labels[0], axis_labels)
+    if any(part._complex for part in (argument, *given.values())):
+        kind, argument = RULES["complex atom"](name, kind, argument, given, sparse)
     term = Atom((argument, *given.values()), (), name=name, kind=kind, settings=dict(settings or {}))
-    term._set(_names=tuple(given), _sparse=sparse, _nonaffine=argument._varies)
+    term._set(_names=tuple(given), _sparse=sparse, _nonaffine=argument._varies, _complex=False)
     if not any(constant._parametric for constant in given.values()):
         term._set(_fixed=term.function())
     return term

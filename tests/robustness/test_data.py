@@ -110,8 +110,6 @@ def with_entry(value, dtype=float):
         (with_entry(np.nan), "NaN"),
         (with_entry(-np.inf), "infinite"),
         (sp.csc_array(with_entry(np.nan)), "NaN"),
-        (with_entry(1j, complex), "complex"),
-        (sp.csr_array(with_entry(1j, complex)), "complex"),
         (with_entry("7", object), "text"),
         (with_entry("7", object).tolist(), "text"),
         (with_entry(None, object), "missing"),

@@ -11,15 +11,14 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array
 from irpnm_backends import plan, starts
+from irpnm_backends.conclusion import Conclusion
 from irpnm_backends.form.canonical import Canonical, Point
-from irpnm_backends.form.monitor import Certificate, Iteration, Monitor, Multipliers, Observer, Status, Stop
+from irpnm_backends.form.monitor import Iteration, Monitor, Multipliers, Observer, Proof, Status, Stop
 from irpnm_backends.form.options import Backend
 from irpnm_backends.form.request import Start
 from irpnm_backends.linalg.condensing import condensed
-from irpnm_backends.verdict.feasibility import require_feasible
 from irpnm_backends.verdict.guards import verify_user_code
 from irpnm_backends.verdict.recession import Watch
-from irpnm_backends.verdict.stopping import STALLED_ALLOWANCE, certify
 
 
 @dataclass(frozen=True)
@@ -45,19 +44,17 @@ class Outcome(NamedTuple):
     multipliers: Multipliers
     residual: float
     history: list[Iteration]
+    proof: Proof | None = None
+    feasible: bool = True
 
 
 def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
     plan.describe(problem, backend)  # refuses what the backend cannot solve
-    watch = Watch(problem)
     limit = backend.default_max_iter if request.max_iter is None else request.max_iter
-    monitor = Monitor(
-        request.tol,
-        limit,
-        request.deadline,
-        [*request.observers, watch.observe],
-        [*request.onlookers, watch.observe],
-    )
+    monitor = Monitor(request.tol, limit, request.deadline)
+    watch = Watch(problem, monitor)
+    monitor.observers = [*request.observers, watch.observe]
+    monitor.onlookers = [*request.onlookers, watch.observe]
     x = problem.g.project(np.zeros(problem.size) if request.x is None else np.nan_to_num(request.x))
     # Overflow in a trial point is expected. What is not finite can never pass the final test.
     with np.errstate(all="ignore"):
@@ -83,48 +80,17 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
         best = monitor.best
         point = problem.at(np.array(x if best is None else best.point.x, dtype=float), best and best.point)
         multipliers = (best and best.multipliers) or problem.no_multipliers()
-        certificate = recompute(point, multipliers, request.tol)
-        try:
-            stop = _verdict(stop, point, certificate, watch, monitor)
-        except Stop as raised:
-            stop = raised
-        except KeyboardInterrupt:
-            stop = Stop("interrupted")
+        conclusion = Conclusion(point, multipliers, monitor, watch)
+        stop = conclusion.verdict(stop)
+        point, multipliers, certificate = conclusion.visit
         history = monitor.history or [Iteration(0, point.fun, certificate.residual, 0.0)]
-    return Outcome(stop.status, stop.detail, point, multipliers, certificate.residual, history)
-
-
-def recompute(point: Point, multipliers: Multipliers, tol: float | None) -> Certificate:
-    if not math.isfinite(point.f):
-        return Certificate(math.inf, math.inf)
-    return certify(point, tol, multipliers=multipliers)
+    feasible = certificate.feasible or stop.status in ("converged", "unbounded")
+    return Outcome(
+        stop.status, stop.detail, point, multipliers, certificate.residual, history, stop.proof, feasible
+    )
 
 
 def _usable(problem: Canonical, multipliers: Multipliers | None) -> Multipliers | None:
     """A parameter may have changed which terms need multipliers."""
     sizes = [term.function.size for term in problem.coupled]
     return multipliers if multipliers and [y.size for y in multipliers] == sizes else None
-
-
-def _verdict(stop: Stop, point: Point, certificate: Certificate, watch: Watch, monitor: Monitor) -> Stop:
-    if stop.status in ("interrupted", "time_limit", "infeasible"):
-        return stop
-    if stop.status != "unbounded":
-        verify_user_code(point)
-        rounded_off = stop.status in ("stalled", "converged") and monitor.tol is None
-        passed = certificate.excess <= (STALLED_ALLOWANCE if rounded_off else 1) and math.isfinite(point.fun)
-        escape = watch.conclude(point, passed)
-        if escape is None:
-            if passed:
-                return Stop("converged")
-            if stop.status != "max_iter" or monitor.max_iter >= Backend.default_max_iter:
-                require_feasible(point.problem, monitor, plan.run_default)
-            return (
-                Stop("stalled", "The residual grew when it was recomputed.")
-                if stop.status == "converged"
-                else stop
-            )
-        stop = Stop("unbounded", escape)
-    # A direction of descent proves nothing where there is no point to descend from.
-    require_feasible(point.problem, monitor, plan.run_default)
-    return stop

@@ -14,6 +14,7 @@ from irpnm_backends.form.monitor import Iteration
 from irpnm_model.compiler.lowering import Layout
 from irpnm_model.language.expression import as_value
 from irpnm_model.language.leaves import Variable
+from irpnm_model.solving.certificate import Certificate
 
 
 class ConvergenceWarning(UserWarning):
@@ -47,6 +48,7 @@ class Result:
         flat: All variables in one vector, in the order of their creation.
         step: With a penalty that is not weakly convex, the step of the proximal gradient map at which the
             point was tested. A `stationary` point is a fixed point at this step and at all shorter ones.
+        certificate: The proof of `infeasible` or `unbounded`, by constraint and by variable.
     """
 
     status: str
@@ -59,6 +61,7 @@ class Result:
     flat: Array
     _places: dict[int, tuple[slice, Shape]]
     step: float | None = None
+    certificate: Certificate | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "message", printable(self.message))

@@ -15,13 +15,15 @@ from irpnm_atoms.errors import ModelError
 from irpnm_backends import driver, multistart, plan
 from irpnm_backends.form.canonical import Point
 from irpnm_backends.form.monitor import Iteration, Multipliers, Observer
-from irpnm_model.compiler.compilation import Compiled
+from irpnm_backends.verdict.farkas import crossed_bounds
+from irpnm_model.compiler.compilation import Compilation, Compiled
 from irpnm_model.compiler.lowering import Layout
 from irpnm_model.compiler.program import Overrides, Program
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.data import as_array
 from irpnm_model.language.leaves import Variable
 from irpnm_model.solving import observers
+from irpnm_model.solving.certificate import Certificate, by_variable, farkas
 from irpnm_model.solving.options import Options
 from irpnm_model.solving.parallel import run_all
 from irpnm_model.solving.progress import Progress
@@ -30,11 +32,10 @@ from irpnm_model.solving.result import History, Result
 # From the status that matters most to the one that matters least, when blocks differ.
 _MESSAGES = {
     "interrupted": "Interrupted; the best point so far is kept.",
-    "infeasible": "The model is infeasible.",
-    "unbounded": "The model is unbounded: it has no minimiser.",
+    "infeasible": "The model is infeasible, as result.certificate proves.",
+    "unbounded": "The model is unbounded: it has no minimiser, as result.certificate proves.",
     "time_limit": "The time limit was reached; the best point so far is kept.",
-    "stalled": "No further progress was possible, at residual {residual:.2g}. If tol is set, it may lie "
-    "below the rounding errors of this model.",
+    "stalled": "No further progress was possible, at residual {residual:.2g}.",
     "max_iter": "The iteration limit was reached, at residual {residual:.2g}. Raise max_iter, or solve the "
     "same Problem again to continue.",
     "converged": "The residual {residual:.2g} is within tolerance.",
@@ -86,11 +87,7 @@ def solve(program: Program, overrides: Overrides, warm: WarmStart | None, option
     left: dict[Any, Any] = {}
     ahead = warm.solves_ahead if warm else 0
     for block, bound in zip(blocks, compiled, strict=True):
-        columns = (
-            slice(None)
-            if len(blocks) == 1
-            else np.concatenate([layout.columns(v) for v in block.layout.variables])
-        )
+        columns = slice(None) if len(blocks) == 1 else _columns(layout, block)
         key = (id(block), options.backend)
         kept = warm.blocks if warm and options.x0 is None else {}
         multipliers, workspace, previous = kept.get(key, ((), {}, None))
@@ -107,6 +104,8 @@ def solve(program: Program, overrides: Overrides, warm: WarmStart | None, option
         x[columns], left[key] = outcome.point.x, (outcome.multipliers, workspace, outcome.point)
         outcomes.append(outcome)
     result = _result(outcomes, x, layout, sign)
+    if result.status in ("infeasible", "unbounded"):
+        result = replace(result, certificate=_certificate(program, blocks, compiled, outcomes, result.status))
     if options.verbose:
         print(f"{result.status}: {result.message}")
     if result.status in ("infeasible", "unbounded") or not math.isfinite(result.fun):
@@ -114,6 +113,28 @@ def solve(program: Program, overrides: Overrides, warm: WarmStart | None, option
     pairs = zip(compiled, outcomes, strict=True)
     duals = [dual for bound, outcome in pairs for dual in bound.duals(outcome.point, outcome.multipliers)]
     return Solved(result, duals, WarmStart(x.copy(), left))
+
+
+def _columns(layout: Layout, block: Compilation) -> Array:
+    return np.concatenate([layout.columns(variable) for variable in block.layout.variables])
+
+
+def _certificate(
+    program: Program,
+    blocks: Sequence[Compilation],
+    compiled: Sequence[Compiled],
+    outcomes: Sequence[driver.Outcome],
+    status: str,
+) -> Certificate:
+    """That of the first block with this status, and zero for the rest."""
+    number = [outcome.status for outcome in outcomes].index(status)
+    flat, proof, multipliers = np.zeros(program.layout.size), outcomes[number].proof, []
+    columns = _columns(program.layout, blocks[number])
+    if status == "infeasible":
+        flat[columns], multipliers = farkas(compiled[number], proof, program.constraints)
+    elif proof is not None:
+        flat[columns] = proof.direction
+    return Certificate(by_variable(flat, program.layout.places()), multipliers)
 
 
 def _observers(options: Options, layout: Layout, sign: float) -> list[Observer]:
@@ -125,9 +146,9 @@ def _solve_block(compiled: Compiled, request: driver.Request, options: Options) 
     problem = compiled.canonical
     if compiled.conflict:
         point = problem.at(np.zeros(problem.size))
-        return driver.Outcome(
-            "infeasible", compiled.conflict, point, (), math.inf, [Iteration(0, math.inf, math.inf, 0.0)]
-        )
+        empty = any(bound.empty for _, bound in compiled.sets)
+        history, proof = [Iteration(0, math.inf, math.inf, 0.0)], None if empty else crossed_bounds(problem)
+        return driver.Outcome("infeasible", compiled.conflict, point, (), math.inf, history, proof)
     if options.verbose:
         print(f"{problem.size:,} unknowns; {plan.describe(problem, options.backend).name}")
     first = driver.solve(problem, options.backend, request)
@@ -170,6 +191,8 @@ def _fitted(value: Any, name: str, shape: tuple[int, ...]) -> Array:
 
 def _result(outcomes: Sequence[driver.Outcome], x: Array, layout: Layout, sign: float) -> Result:
     worst = min(outcomes, key=lambda outcome: list(_MESSAGES).index(outcome.status))
+    if worst.status == "unbounded":  # which needs a feasible point of every block
+        worst = next((outcome for outcome in outcomes if not outcome.feasible), worst)
     residual = norm(np.array([outcome.residual for outcome in outcomes]))
     status: str = worst.status
     message = f"{_MESSAGES[status].format(residual=residual)} {worst.detail}".strip()

@@ -6,6 +6,7 @@ The least sum of those over the new unknowns is the function's value at u, so a 
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,15 +25,16 @@ def write(function: Function, u: Rows, cones: Cones) -> Rows:
     return cost.sum() if isinstance(cost, Rows) else Rows.of(cost, 1)
 
 
-def writable(function: Function) -> bool:
+def dense_work(function: Function) -> float:
+    """The operations that its semidefinite cones add to an interior-point step; infinite without cones."""
     if isinstance(function, Penalty) and (function.bounds() or function.piecewise_linear()):
-        return True
+        return 0.0
     cones = Cones()
     try:
         write(function, cones.fresh(function.size), cones)
     except NotConic:
-        return False
-    return True
+        return math.inf
+    return sum(float(np.sum(b.sizes**3.0)) for b in cones.blocks if b.kind == "semidefinite")
 
 
 def _from_traits(function: Function, u: Rows, cones: Cones) -> Entries:

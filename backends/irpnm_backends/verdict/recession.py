@@ -5,28 +5,21 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, probe
 from irpnm_atoms.function import Function
-from irpnm_atoms.maps import algebra
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.form.canonical import Canonical, Point, Term
-from irpnm_backends.form.monitor import Iteration, Stop, Visit
-from irpnm_backends.verdict import recession_cone
+from irpnm_backends.form.monitor import Iteration, Monitor, Stop, Visit
+from irpnm_backends.linalg.magnitudes import term_sizes
+from irpnm_backends.verdict import rays, recession_cone
 
-_CANCELLED = 1e-9  # a sum this small beside its parts counts as zero
+FALLS = rays.FALLS  # what `find_escape` says of an objective with no lower bound
 _CHEAP_SEARCH = 1e5  # matrix entries
-FALLS = (
-    "The objective decreases without bound along a feasible direction. "
-    "Look for a missing constraint or penalty, or a term with the wrong sign."
-)
-_FADES = (
-    "{} keeps decreasing as the variables grow, so no finite point attains the infimum. For a classifier "
-    "or a count model this is complete or quasi-complete separation of the data. Add a penalty or bounds."
-)
+_FAR_OUT = 1e6  # how far the terms of xᵀHx may exceed those of the linear term without suspicion
 
 
 def bounded_by_traits(problem: Canonical) -> bool:
@@ -38,19 +31,6 @@ def bounded_by_traits(problem: Canonical) -> bool:
     return tame and problem.g.indicator and problem.g.coercive
 
 
-def _entrywise(problem: Canonical) -> Canonical:
-    """The model with each loss that has no tails of its own stated on its margins, which have."""
-    terms = []
-    for term in problem.terms:
-        margins = term.function.margins() if isinstance(term.function, Smooth) else None
-        if margins is not None:
-            function, outer = margins
-            offset = outer.apply(term.offset + np.zeros(outer.shape[1]))
-            term = Term(function, algebra.compose(outer, term.operator), offset, term.label)
-        terms.append(term)
-    return replace(problem, stated=tuple(terms))
-
-
 def _fading(term: Term[Function], bounded: bool) -> PerEntry:
     """The entries with a tail to fade along. Where nothing falls, a rising tail cannot be paid for."""
     tails = term.function.tails()
@@ -60,55 +40,31 @@ def _fading(term: Term[Function], bounded: bool) -> PerEntry:
     return (tails.fades_left & (tails.left <= steepest)) | (tails.fades_right & (tails.right <= steepest))
 
 
-def escape_along(problem: Canonical, d: Array) -> str | None:
-    """Why there is no minimiser, if the objective provably never stops decreasing along d."""
-    if not (d.any() and np.isfinite(d).all()):
-        return None
-    slopes = [] if problem.linear is None else [float(problem.linear @ d)]
-    magnitude = 0.0 if problem.linear is None else float(np.abs(problem.linear) @ np.abs(d))
-    faded, monotone = None, True
-    for term in problem.terms:
-        z = term.operator.apply(d)
-        parts = np.maximum(*(np.abs(term.operator.apply(d * probe(d.size, seed))) for seed in (0, 1)))
-        z = np.where(np.abs(z) <= _CANCELLED * parts, 0.0, z)
-        if not z.any():
-            continue
-        slopes.append(term.function.recession(z))
-        if not slopes[-1] < math.inf:
-            return None
-        magnitude += abs(slopes[-1]) if math.isfinite(slopes[-1]) else 0.0
-        monotone &= term.function.convex
-        if isinstance(term.function, Smooth) and term.function.fades(z):
-            faded = term
-    slope = sum(slopes)
-    if slope < -1e3 * _CANCELLED * magnitude:
-        return FALLS
-    return _FADES.format(faded.label) if faded and monotone and slope <= 1e-11 * magnitude else None
-
-
-def find_escape(problem: Canonical) -> str | None:
-    """Try a few directions, then search the recession cone. Whatever is proposed is verified."""
-    guesses = [sign * d for d in (np.ones(problem.size), probe(problem.size)) for sign in (1, -1)]
-    for d in itertools.chain(guesses, recession_cone.candidates(_entrywise(problem))):
-        if (found := escape_along(problem, d)) is not None:
-            return found
-    return None
-
-
 class Watch:
-    """Follows one solve. It costs nothing where the traits already promise a minimiser."""
+    """Follows one solve, and raises Stop with a proof. It costs nothing where traits promise a minimiser."""
 
-    def __init__(self, problem: Canonical) -> None:
-        self._bounded = bounded_by_traits(problem)
-        confined = self._bounded and problem.g.coercive and problem.convex
-        self.problem = problem if confined else _entrywise(problem)
-        fading = [] if confined else [(term, _fading(term, self._bounded)) for term in self.problem.terms]
-        self._fading = [(term, rows) for term, rows in fading if np.any(rows)]
-        self._active = not self._bounded or bool(self._fading)
+    def __init__(self, problem: Canonical, monitor: Monitor) -> None:
+        self.problem, self.monitor, self._bounded = problem, monitor, bounded_by_traits(problem)
         self._previous: Array | None = None
         self._step: Array | None = None
         self._checked_size = 0.0
         self._searched = False
+
+    @cached_property
+    def _entrywise(self) -> Canonical:
+        return rays.entrywise(self.problem)
+
+    @cached_property
+    def _fading(self) -> list[tuple[Term[Function], PerEntry]]:
+        problem = self.problem
+        if problem.quadratic or (self._bounded and problem.g.coercive and problem.convex):
+            return []
+        fading = [(term, _fading(term, self._bounded)) for term in self._entrywise.terms]
+        return [(term, rows) for term, rows in fading if np.any(rows)]
+
+    @property
+    def _active(self) -> bool:
+        return not self._bounded or bool(self._fading)
 
     def observe(self, entry: Iteration, visit: Visit) -> None:
         if not self._active:
@@ -122,25 +78,34 @@ class Watch:
         if exploding or not self._checked_size:
             self._checked_size = size
         if exploding or (count >= 16 and count & (count - 1) == 0):
-            found = self._try_steps(x) or (self._search() if count >= 64 or size > 1e15 else None)
-            if found is not None:
-                raise Stop("unbounded", found)
+            self._try_steps(x)
+            if count >= 64 or size > 1e15:
+                self._search()
 
-    def conclude(self, point: Point, passed: bool) -> str | None:
-        """Why the model has no minimiser, if that is so. A stationary point of a nonconvex one stands."""
+    def conclude(self, point: Point, passed: bool) -> None:
+        """A stationary point of a nonconvex model stands, unless it is only the edge of a domain."""
         if not self._active:
-            return None
-        if not passed:
-            return self._try_steps(point.x) or self._search() or self._still_falling(point)
-        # Far enough out, rounding swallows the gradient and any residual passes.
-        if self.problem.convex and not self._bounded and (found := self._try_steps(point.x)):
-            return found
-        if not self.problem.convex and not self._fading:
-            return None
+            return
+        if not self._bounded and math.isfinite(point.f):
+            rays.reach_pole(point)
         saturated = [(term, rows & _saturated(term, point.x)) for term, rows in self._fading]
-        if self._suspect(saturated) and (found := self._try_steps(point.x) or self._search()):
-            return found
-        return self._still_falling(point)
+        if not passed or self._suspect(saturated) or self._run_off(point):
+            self._try_steps(point.x)
+            self._search()
+        elif self.problem.convex and not self._bounded and not self.problem.coupled:
+            self._try_steps(point.x)
+        if not self._bounded and self._step is not None and not self.problem.quadratic:
+            rays.fall_slowly(point, self._step)
+
+    def _run_off(self, point: Point) -> bool:
+        """Whether x is so far out that rounding in the losses could swallow the linear term."""
+        problem = self.problem
+        if self._bounded or problem.linear is None or not problem.convex:
+            return False
+        pairs = zip(problem.smooth, point.hessians, strict=True)
+        bent = sum(float(D.diagonal() @ term_sizes(term.operator, point.x) ** 2) for term, D in pairs)
+        far = bent > _FAR_OUT * float(np.abs(problem.linear) @ np.abs(point.x))
+        return far and recession_cone.may_escape(self._entrywise, [])
 
     def _suspect(self, saturated: Sequence[tuple[Term[Function], Array]]) -> bool:
         if not any(rows.any() for _, rows in saturated):
@@ -153,33 +118,36 @@ class Watch:
             moves = (np.abs(term.operator.apply(self._step))[rows].max(initial=0) for term, rows in saturated)
             if max(moves) < 1e-2:
                 return False
-        return recession_cone.may_escape(self.problem, saturated)
+        return recession_cone.may_escape(self._entrywise, saturated)
 
-    def _try_steps(self, x: Array) -> str | None:
-        for d in (self._step, x):
-            if d is None:
-                continue
-            # The entries that converge leave small remainders in a step.
-            for cut in (1e-10, 1e-4):
-                if found := escape_along(self.problem, np.where(np.abs(d) > cut * np.abs(d).max(), d, 0.0)):
-                    return found
-        return None
+    def _try_steps(self, x: Array) -> None:
+        # The entries that converge leave small remainders in a step.
+        for d, cut in itertools.product((self._step, x), (1e-10, 1e-4)):
+            if d is not None:
+                cleaned = np.where(np.abs(d) > cut * np.abs(d).max(), d, 0.0)
+                rays.escape(self._entrywise, cleaned, self.monitor, likely=False)
 
-    def _search(self) -> str | None:
+    def _search(self) -> None:
         searched, self._searched = self._searched, True
-        return None if searched else find_escape(self.problem)
+        if not searched:
+            _search(self._entrywise, self.monitor)
 
-    def _still_falling(self, point: Point) -> str | None:
-        """A logarithm falls too slowly to have a slope, but it loses as much with every tenfold step."""
-        problem = self.problem
-        barriers = [term for term in problem.smooth if not term.function.full_domain]
-        if self._bounded or self._step is None or problem.coupled or not barriers:
-            return None
-        values = [problem.at(problem.g.project(point.x + far * self._step)).fun for far in (0, 1e1, 1e2, 1e3)]
-        drops = -np.diff(values)
-        if np.all(drops > 1e-6 * abs(point.fun)) and drops[2] > 0.9 * drops[1] and drops[2] < 2 * drops[1]:
-            return _FADES.format(barriers[0].label)
-        return None
+
+def _search(problem: Canonical, monitor: Monitor) -> None:
+    """Try a few directions, then search the recession cone."""
+    for d, sign in itertools.product((np.ones(problem.size), probe(problem.size)), (1, -1)):
+        rays.escape(problem, sign * d, monitor, likely=False)
+    for d in recession_cone.candidates(problem, monitor):
+        rays.escape(problem, d, monitor)
+
+
+def find_escape(problem: Canonical) -> str | None:
+    """Why the model has no minimiser, if a search without a solve shows that."""
+    try:
+        _search(rays.entrywise(problem), Monitor())
+    except Stop as stop:
+        return stop.detail
+    return None
 
 
 def _saturated(term: Term[Function], x: Array) -> Array:

@@ -12,6 +12,9 @@ from irpnm_atoms.arrays import Array, dense, per_entry
 from irpnm_atoms.function import Function, Tails
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_backends.form.canonical import Canonical, Term
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.linalg.balancing import balance
+from irpnm_backends.linalg.entries import of_matrix
 
 _MOST_ENTRIES = 5e6
 _MOST_GRAM_COLUMNS = 3000
@@ -68,7 +71,7 @@ def _readable(term: Term[Function], columns: Array) -> bool:
     return term.operator.explicit or term.operator.shape[0] * columns.size <= _MOST_ENTRIES
 
 
-def candidates(problem: Canonical) -> Iterator[Array]:
+def candidates(problem: Canonical, monitor: Monitor) -> Iterator[Array]:
     """The direction of steepest descent at infinity, and the one that moves furthest along fading tails."""
     columns = _free_columns(problem, _pinned_rows(problem))
     terms = problem.terms
@@ -81,9 +84,10 @@ def candidates(problem: Canonical) -> Iterator[Array]:
     rows = sp.vstack([*blocks, sp.csr_array((1, columns.size))], format="csr")
     parts = [_tails(term) for term in terms] + [Tails(*np.zeros((2, 1)), *np.zeros((2, 1), dtype=bool))]
     left, right, fades_left, fades_right = map(np.concatenate, zip(*parts, strict=True))
-    column_scale = 1 / _largest(rows, 0)
+    column_scale = balance(of_matrix(rows), rows.shape)[1]
     rows = rows @ sp.diags_array(column_scale)
-    row_size = _largest(rows, 1)
+    row_size = abs(rows).max(axis=1).toarray().ravel()
+    row_size[row_size == 0] = 1.0
     rows = sp.csr_array(sp.diags_array(1 / row_size) @ rows)
 
     # The unknowns are d, and the positive and negative parts of each row's image.
@@ -102,16 +106,12 @@ def candidates(problem: Canonical) -> Iterator[Array]:
     )
     searches += [(fading, {"A_ub": cost[None, :], "b_ub": [0.0]})] if fading.any() else []
     for objective, extra in searches:
-        options = {"time_limit": _SECONDS}
+        options = {"time_limit": min(_SECONDS, monitor.seconds_left())}
         found = linprog(
             objective, A_eq=equalities, b_eq=np.zeros(count), bounds=limits, options=options, **extra
         )
+        monitor.tick()
         if found.status == 0 and found.fun < -1e-9:
             d, scaled = np.zeros(problem.size), found.x[: columns.size]
             d[columns] = column_scale * np.where(np.abs(scaled) > 1e-11, scaled, 0.0)
             yield d
-
-
-def _largest(matrix: sp.csr_array, axis: int) -> Array:
-    largest = abs(matrix).max(axis=axis).toarray().ravel()
-    return np.where(largest > 0, largest, 1.0)

@@ -12,14 +12,15 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_backends.form.canonical import Canonical, Point
 from irpnm_backends.form.monitor import Certificate, Multipliers
 from irpnm_backends.form.scales import Units, units, valid_metric
+from irpnm_backends.verdict.entrywise import Entrywise
 from irpnm_backends.verdict.fixed_point import examine
 
-STALLED_ALLOWANCE = 1e3  # how much of the default tolerance is waived once rounding stops all progress
 _NEARLY = 1e3  # the excess from which the costlier checks are made too
 _LARGE = 4096  # unknowns from which, without factorisations, each further digit costs as much as the last
 _ROUNDING = 16 * EPS
 _COUPLED_ROUNDING = 64 * EPS  # a multiplier carries the rounding errors of Wx and of a prox as well
 _RUNAWAY = 1e5  # multipliers this far above the data, as those of an infeasible model are, buy no tolerance
+_OWN_SCALE = 10  # how much more than the norm of all rows one row may err, beside its own terms
 _UNEVEN = 4  # the ratio of curvatures from which a step that a group shares hides its small columns
 
 
@@ -115,15 +116,50 @@ def errors(point: Point, multipliers: Multipliers, scales: Units, gradient: Arra
     noise = _COUPLED_ROUNDING * (scales.magnitude + pull + force)
     room = allowed.feasibility * min(force, scales.magnitude) + 16 * _COUPLED_ROUNDING * scales.magnitude
     outside = _ratio(outside, room)
-    if outside <= _NEARLY:
-        outside = max(outside, _plain_violation(point) / (10 * allowed.feasibility))
-    primal = max(
-        outside,
+    dual = _stationarity(point, gradient, scales, allowed.stationarity * force, noise)
+    slack = max(
         _ratio(apart, allowed.stationarity * force + noise),
         _ratio(gap, allowed.gap * _objective_size(point, scales) + noise * (pull + force)),
     )
-    return Errors(
-        _stationarity(point, gradient, scales, allowed.stationarity * force, noise), primal, outside
+    if outside <= _NEARLY and iterative(point.problem):
+        outside = max(outside, _plain_violation(point) / (_OWN_SCALE * allowed.feasibility))
+    elif outside <= 1:
+        own = Entrywise(point)
+        outside = max(outside, own.rows(_OWN_SCALE * allowed.feasibility))
+        if max(dual, slack, outside) <= 1:
+            columns, total = own.optimality(
+                multipliers, gradient, _OWN_SCALE**2 * allowed.stationarity, _OWN_SCALE * allowed.gap
+            )
+            dual, slack = max(dual, columns), max(slack, total)
+    return Errors(dual, max(outside, slack), outside)
+
+
+def shortfall(point: Point, multipliers: Multipliers, tol: float | None) -> str:
+    """What a point that fails the test has reached, and what to try."""
+    allowed, gradient = (
+        tolerances(point.problem),
+        lagrangian_gradient(point.problem, point.gradient, multipliers),
+    )
+    found = errors(point, multipliers, units(point), gradient)
+    if tol is not None and found.excess <= 1:
+        return (
+            f"The default test holds, so tol={tol:g} lies below this model's rounding errors. Leave tol out."
+        )
+    if found.outside > 1:
+        pairs = zip(point.problem.coupled, point.coupled_arguments, strict=True)
+        miss, label = max((float(np.abs(z - t.function.project(z)).max()), t.label) for t, z in pairs)
+        return (
+            f"{label} is missed by {miss:.2g}, and no proof of infeasibility was found. The constraints may "
+            "leave next to no room: loosen them a little, or drop redundant ones."
+        )
+    if math.isinf(found.excess):
+        return "The gradient has no scale at this point. Try another x0."
+    reached = f"Stationarity holds to {found.dual * allowed.stationarity:.1e}, not {allowed.stationarity:.0e}"
+    if found.primal > found.dual:
+        reached = f"The relative gap is {found.primal * allowed.gap:.1e}, not {allowed.gap:.0e}"
+    return (
+        f"{reached}{'; the constraints hold' if multipliers else ''}. If that is enough, use the point or "
+        "set tol above the residual. Otherwise bring the data nearer to one scale, or try another x0."
     )
 
 

@@ -1,0 +1,179 @@
+"""From where a solve stopped to a verdict that rests on a check of the model itself."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array
+from irpnm_atoms.penalties.calculus import Zero
+from irpnm_backends import plan
+from irpnm_backends.form.canonical import Canonical, Point
+from irpnm_backends.form.monitor import Certificate, Monitor, Multipliers, Stop, Visit
+from irpnm_backends.form.options import IRPNM, Backend
+from irpnm_backends.form.request import Start
+from irpnm_backends.form.scales import units
+from irpnm_backends.inner.conic.solver import feasible_points
+from irpnm_backends.inner.conic.suitability import affordable
+from irpnm_backends.verdict import rays
+from irpnm_backends.verdict.conditioning import Restatement, restated
+from irpnm_backends.verdict.domains import eased, limits
+from irpnm_backends.verdict.entrywise import Entrywise
+from irpnm_backends.verdict.farkas import refute
+from irpnm_backends.verdict.feasibility import distances
+from irpnm_backends.verdict.guards import verify_user_code
+from irpnm_backends.verdict.recession import Watch
+from irpnm_backends.verdict.stopping import certify, iterative, shortfall, tolerances
+
+_RESTATEMENTS = 3  # columns that become active in one may need another
+_MOST_STEPS = 200  # of an auxiliary solve
+_MARGINS = 1e-6, 1e-12  # how far inside an open domain a point is sought, relative to the data
+_NO_START = "No start inside the domain of every loss was found, nor a proof that there is none. Give x0."
+_NO_POINT = (
+    "The objective falls for ever along some direction, but neither a feasible point nor a proof that there "
+    "is none was found. The model is unbounded or infeasible: solve it with the objective 0 to see which."
+)
+_DEPENDENT = (
+    "Some columns are so nearly dependent that descent along them cannot be ruled out. Centre the "
+    "regressors, use orthogonal polynomials, or drop a redundant column."
+)
+
+
+class Conclusion:
+    """`visit` is the point to return, tested afresh. Looking for a proof may replace it."""
+
+    def __init__(self, point: Point, multipliers: Multipliers, monitor: Monitor, watch: Watch) -> None:
+        self.monitor, self.watch = monitor, watch
+        self._move(point, multipliers)
+
+    def _move(self, point: Point, multipliers: Multipliers) -> None:
+        self.problem, self.scales = point.problem, None
+        certificate = Certificate(math.inf, math.inf, False)
+        if math.isfinite(point.f):
+            self.scales = units(point) if self.monitor.tol is None or multipliers else None
+            certificate = certify(point, self.monitor.tol, self.scales, multipliers)
+        self.visit = Visit(point, multipliers, certificate)
+
+    def verdict(self, stop: Stop) -> Stop:
+        try:
+            try:
+                if stop.status in ("converged", "stalled", "max_iter"):
+                    return self._tested(stop)
+                raise stop
+            except Stop as claim:
+                return self._proved(claim)
+        except Stop as raised:
+            return raised
+        except KeyboardInterrupt:
+            return Stop("interrupted")
+
+    def _tested(self, stop: Stop) -> Stop:
+        verify_user_code(self.visit.point)
+        exhausted = stop.status != "max_iter" or self.monitor.max_iter >= Backend.default_max_iter
+        self.watch.conclude(self.visit.point, self.visit.certificate.passed)
+        if self._feasibility_in_doubt(exhausted):
+            self._feasible_point()
+        settled = not (exhausted or self.visit.certificate.passed) or self._settle()
+        point, multipliers, certificate = self.visit
+        if certificate.passed and math.isfinite(point.fun):
+            return Stop("converged") if settled else Stop("stalled", _DEPENDENT)
+        if stop.status == "max_iter" or stop.detail or not math.isfinite(point.f):
+            return stop
+        return Stop("stalled", shortfall(point, multipliers, self.monitor.tol))
+
+    def _feasibility_in_doubt(self, exhausted: bool) -> bool:
+        point, multipliers, certificate = self.visit
+        if not certificate.feasible:
+            return exhausted
+        return bool(multipliers) and not iterative(self.problem) and Entrywise(point).swamped()
+
+    def _proved(self, claim: Stop) -> Stop:
+        if claim.status == "infeasible" and claim.proof is None:
+            self._feasible_point()
+            return Stop("stalled", _NO_START)
+        # A direction proves nothing without a point to descend from, and far out any row seems to hold.
+        constrained = any(not term.function.full_domain for term in self.problem.coupled)
+        if claim.status == "unbounded" and constrained and not isinstance(claim.proof, rays.Pole):
+            if (x := self._feasible_point()) is None:
+                return Stop("stalled", _NO_POINT)
+            self._move(self.problem.at(x), self.problem.no_multipliers())
+        return claim
+
+    def _settle(self) -> bool:
+        """Whether no descent hides along nearly dependent columns, once any that did has been taken."""
+        for _ in range(_RESTATEMENTS):
+            point, multipliers, _ = self.visit
+            if self.monitor.tol is not None or self.scales is None:
+                return True
+            if (restatement := restated(point, multipliers, self.scales)) is None:
+                return True
+            if (found := self._solve_restated(restatement)) is None:
+                return False
+            x = self.problem.g.project(restatement.origin + restatement.change @ found.point.x)
+            self._move(self.problem.at(x), found.multipliers[: len(multipliers)])
+            if not np.array_equal(x, point.x):
+                with suppress(Stop):  # a limit that is reached now changes nothing
+                    self.monitor.record(
+                        self.visit.point,
+                        self.visit.certificate,
+                        self.visit.multipliers,
+                        inner="orthogonal columns",
+                    )
+            if self.visit.certificate.passed and (
+                not self.problem.g_terms or np.array_equal(x != 0, point.x != 0)
+            ):
+                return True
+        return self.visit.certificate.passed
+
+    def _solve_restated(self, restatement: Restatement) -> Visit | None:
+        problem = restatement.problem
+        monitor = Monitor(None, _MOST_STEPS, self.monitor.deadline)
+        watch = Watch(problem, monitor)
+        monitor.observers = monitor.onlookers = [watch.observe]
+        kept = self.visit.multipliers
+        start = Start(restatement.start, kept + problem.no_multipliers()[len(kept) :])
+        try:
+            plan.run(problem, start, monitor, IRPNM())
+            assert monitor.best is not None
+            watch.conclude(monitor.best.point, True)
+        except Stop as stop:
+            if stop.status == "time_limit":
+                raise
+            if stop.proof and stop.proof.direction is not None:
+                rays.escape(self.problem, restatement.change @ stop.proof.direction, self.monitor)
+            return None
+        return monitor.best
+
+    def _feasible_point(self) -> Array | None:
+        return feasible_point(self.problem, self.monitor)
+
+
+def feasible_point(problem: Canonical, monitor: Monitor) -> Array | None:
+    """A point in every set and domain, or Stop with a proof that there is none. None if both elude it."""
+    found = limits(problem)
+    if not found:
+        return np.zeros(problem.size)
+    closed = Canonical(problem.size, (), Zero(problem.size), coupled=tuple(limit.term for limit in found))
+    tolerance = tolerances(problem).feasibility
+
+    def inside(x: Array) -> bool:
+        return Entrywise(closed.at(x)).rows(tolerance) <= 1 and math.isfinite(problem.at(x).f)
+
+    for margin in _MARGINS if any(limit.open for limit in found) else (0.0,):
+        sets = replace(closed, coupled=tuple(eased(limit, margin) for limit in found))
+        if affordable(sets):
+            for x in map(problem.g.project, feasible_points(sets, found, monitor)):
+                if inside(x):
+                    return x
+        search = Monitor(None, _MOST_STEPS, monitor.deadline)
+        with suppress(Stop):
+            plan.run_default(distances(problem.size, sets.coupled), np.zeros(problem.size), search)
+        monitor.tick()
+        if search.best is not None:
+            if inside(x := problem.g.project(search.best.point.x)):
+                return x
+            refute(found, search.best.point.slopes, monitor)
+    return None

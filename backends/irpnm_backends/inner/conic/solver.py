@@ -1,0 +1,79 @@
+"""The inner solver that writes a subproblem out for Clarabel and HiGHS."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, per_entry
+from irpnm_backends.form.canonical import Canonical
+from irpnm_backends.form.monitor import Monitor, Multipliers
+from irpnm_backends.form.scales import valid_metric
+from irpnm_backends.inner.conic.attempts import attempts
+from irpnm_backends.inner.conic.programme import Answer, Writer
+from irpnm_backends.inner.conic.suitability import affordable
+from irpnm_backends.inner.judge import Judge
+from irpnm_backends.inner.subproblem import Candidate, Subproblem
+from irpnm_backends.verdict.domains import Limit, limits
+from irpnm_backends.verdict.farkas import refute
+from irpnm_backends.verdict.rays import escape
+
+_SNAP = 1e-3  # of the natural step: enough to reach a kink, and too short to add rounding errors
+_DUST = 1e-6, 1e-12  # shares of a ray's longest entry that may be errors
+
+
+class ConicSolver:
+    """The libraries' answers pass the same tests as any other, and so do their certificates."""
+
+    name = "Clarabel"
+
+    def __init__(self) -> None:
+        self._writer: Writer | None = None
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        judge, point = Judge(subproblem, monitor), subproblem.point
+        problem = point.problem
+        if self._writer is None and not affordable(problem):
+            return judge.candidate
+        writer = self._writer = self._writer or Writer(problem.size, problem.g_terms + problem.coupled)
+        programme = writer.programme(point.gradient, subproblem.curvature, point.x)
+        for answer in attempts(programme, monitor):
+            if answer.status == "infeasible":
+                closed = [limit for limit in limits(problem) if not limit.open]
+                refute(closed, _farkas(writer, answer), monitor)
+            elif answer.status == "unbounded":
+                d, lengths = (v[: problem.size] for v in (answer.x, np.abs(answer.x) * answer.stiffness**0.5))
+                for dust in _DUST:
+                    escape(problem, np.where(lengths > dust * lengths.max(), d, 0.0), monitor)
+            elif judge.passes(*_snapped(problem, writer, answer)):
+                break
+        return judge.candidate
+
+
+def feasible_points(sets: Canonical, found: Sequence[Limit], monitor: Monitor) -> Iterator[Array]:
+    """Points that may lie in all the coupled sets, which stand for `found`. Raises Stop if none can."""
+    writer = Writer(sets.size, sets.coupled)
+    for answer in attempts(writer.programme(np.zeros(sets.size)), monitor):
+        if answer.status == "infeasible":
+            refute(found, _farkas(writer, answer), monitor)
+        else:
+            yield answer.x[: sets.size]
+
+
+def _farkas(writer: Writer, answer: Answer) -> list[Array]:
+    ys = zip(writer.terms, writer.multipliers(answer.z, priced=False), strict=True)
+    return [y for term, y in ys if not term.function.full_domain]
+
+
+def _snapped(problem: Canonical, writer: Writer, answer: Answer) -> tuple[Array, Multipliers]:
+    """The nearby point of dom g, exactly on its bounds and kinks, and the coupled terms' multipliers."""
+    x, ys, g = answer.x[: problem.size], writer.multipliers(answer.z), problem.g
+    count = len(problem.g_terms)
+    if count:
+        subgradient = np.sum(
+            [t.operator.adjoint(y) for t, y in zip(problem.g_terms, ys, strict=False)], axis=0
+        )
+        step = _SNAP / valid_metric(per_entry(answer.stiffness, answer.x.size)[: x.size], g)
+        x = g.prox(x + step * subgradient, step)
+    return x, tuple(ys[count:])

@@ -1,0 +1,50 @@
+"""The nonzero entries of a map as plain arrays, which cost far less to handle than a sparse matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, Explicit
+from irpnm_atoms.maps.base import Operator
+from irpnm_atoms.maps.explicit import Selection, Triplets
+
+
+class Entries(NamedTuple):
+    rows: Array
+    columns: Array
+    values: Array
+
+
+def of_matrix(matrix: Explicit) -> Entries:
+    if isinstance(matrix, np.ndarray):
+        rows, columns = np.nonzero(matrix)
+        return Entries(rows, columns, matrix[rows, columns])
+    if matrix.format not in ("csr", "csc"):
+        matrix = matrix.tocsr()
+    major = np.repeat(np.arange(matrix.indptr.size - 1), np.diff(matrix.indptr))
+    minor = matrix.indices.astype(np.intp)
+    return (
+        Entries(major, minor, matrix.data) if matrix.format == "csr" else Entries(minor, major, matrix.data)
+    )
+
+
+def entries_of(operator: Operator) -> Entries:
+    """A place may occur more than once: its values then add up."""
+    if isinstance(operator, Selection):
+        operator = operator.triplets()
+    if isinstance(operator, Triplets):
+        return Entries(operator.rows, operator.cols, operator.values)
+    return of_matrix(operator.matrix())
+
+
+def stacked_entries(operators: Sequence[Operator]) -> Entries:
+    """Of the maps one below the other."""
+    parts, first = [], 0
+    for operator in operators:
+        rows, columns, values = entries_of(operator)
+        parts.append((first + rows, columns, values))
+        first += operator.shape[0]
+    return Entries(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,71 @@
+"""Systems [P Aᵀ; A 0] of balanced data that may be singular, solved to rounding near a given point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import EPS, Array
+from irpnm_backends.linalg.entries import Entries
+
+_DENSE = 120  # up to this order, LAPACK costs less than setting up a sparse matrix
+_SHIFT_WITH_PIVOTING = 1e-12
+_SHIFT_WITHOUT = 1e-7  # an LDLᵀ in a fixed order loses about eps/shift² at worst
+_REFINEMENTS = 25
+
+
+class Saddle:
+    """A shifted factorisation, whose refinement is the proximal point method on the true system.
+
+    Directions in which the system is singular therefore keep the values that they start with.
+    """
+
+    def __init__(self, P: Entries, A: Entries, shape: tuple[int, int], pivoting: bool = False) -> None:
+        m, n = shape
+        order, each = m + n, np.arange(m + n)
+        rows = np.concatenate([P.rows, A.columns, n + A.rows])
+        columns = np.concatenate([P.columns, n + A.rows, A.columns])
+        values = np.concatenate([P.values, A.values, A.values])
+        self.pivoted = pivoting or order <= _DENSE
+        shifts = np.where(each < n, 1.0, -1.0) * (_SHIFT_WITH_PIVOTING if self.pivoted else _SHIFT_WITHOUT)
+        self._solve: Callable[[Array], Array]
+        if order <= _DENSE:
+            from scipy.linalg.lapack import dgetrf, dgetrs
+
+            self.matrix = np.bincount(rows * order + columns, values, order**2).reshape(order, order)
+            factors, pivots, _ = dgetrf(self.matrix + np.diag(shifts))
+            self._solve = lambda right: dgetrs(factors, pivots, right)[0]
+            return
+        self.matrix = sp.coo_array((values, (rows, columns)), shape=(order, order))
+        kept = slice(None) if pivoting else rows <= columns
+        places = np.append(rows[kept], each), np.append(columns[kept], each)
+        shifted = sp.csc_array((np.append(values[kept], shifts), places), shape=(order, order))
+        try:
+            if pivoting:
+                from scipy.sparse.linalg import splu
+
+                self._solve = splu(shifted).solve
+            else:
+                import qdldl
+
+                self._solve = qdldl.Solver(shifted, upper=True).solve
+        except (RuntimeError, ValueError):  # a pivot of exactly zero
+            self._solve = np.zeros_like
+
+    def refine(self, start: Array, right: Array) -> Array:
+        """The iterate whose residuals are smallest beside the terms of their rows."""
+        sizes, v = abs(self.matrix), start
+        best, lowest, earlier = start, np.inf, np.inf
+        for count in range(_REFINEMENTS):
+            residual = right - self.matrix @ v
+            parts = sizes @ np.abs(v) + np.abs(right)
+            error = float(np.max(np.abs(residual) / (parts + 1e-4 * parts.mean() + 1e-300)))
+            if error < lowest or count == 1:
+                best, lowest = v, error
+            largest = float(np.abs(residual).max())
+            if error <= 2 * EPS or (count > 1 and not largest < 0.8 * earlier):
+                break
+            v, earlier = v + self._solve(residual), largest
+        return best

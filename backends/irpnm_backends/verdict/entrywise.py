@@ -1,0 +1,172 @@
+"""The KKT conditions row by row and column by column, each against the size of its own terms.
+
+A norm over all rows lets a large one hide a small one, and estimated scales can be wrong. This test needs
+neither: it asks by how much each number in the data would have to change to make the point exact.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from irpnm_atoms.arrays import EPS, Array, per_entry
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_backends.form.canonical import Canonical, Point, Term
+from irpnm_backends.form.monitor import Multipliers
+from irpnm_backends.linalg.assembly import readable
+from irpnm_backends.linalg.balancing import balance
+from irpnm_backends.linalg.entries import Entries, stacked_entries
+from irpnm_backends.linalg.magnitudes import pooled, term_sizes
+
+_ROUNDING = 256 * EPS
+_SILENT = 1e-3  # the share of a balanced row's or column's size that stands in where its own terms vanish
+_SWAMPING = 1e6
+_UNITS: WeakKeyDictionary[Canonical, Array] = WeakKeyDictionary()
+
+
+class Entrywise:
+    """Each method gives the worst error over what `tolerance` allows."""
+
+    def __init__(self, point: Point) -> None:
+        self.point, self.problem = point, point.problem
+
+    @cached_property
+    def _row_sizes(self) -> list[Array]:
+        x = self.point.x
+        return [term_sizes(term.operator, x) + np.abs(term.offset) for term in self.problem.coupled]
+
+    @cached_property
+    def _lengths(self) -> Array:
+        """How long each entry of x would be if it mattered as much as the one that matters most."""
+        units = _column_units(self.problem)
+        return units * float(np.max(np.abs(self.point.x) / units))
+
+    def rows(self, tolerance: float) -> float:
+        """The violations of the constraints."""
+        pairs = enumerate(zip(self.problem.coupled, self.point.coupled_arguments, strict=True))
+        errors = [
+            self._violation(number, term, z, tolerance)
+            for number, (term, z) in pairs
+            if not term.function.full_domain
+        ]
+        return max(errors, default=0.0)
+
+    def swamped(self) -> bool:
+        """Whether x is so large that some constraint's own data lie within the tolerance of its terms."""
+        for term, z, sizes in zip(
+            self.problem.coupled, self.point.coupled_arguments, self._row_sizes, strict=True
+        ):
+            if not term.function.full_domain:
+                data = np.abs(term.offset + term.function.project(0.0 * z - term.offset))
+                if np.any((sizes > _SWAMPING * data) & (data > _ROUNDING * data.max())):
+                    return True
+        return False
+
+    def _violation(self, number: int, term: Term[Penalty], z: Array, tolerance: float) -> float:
+        h, inside = term.function, term.function.project(z)
+        if np.array_equal(z, inside):
+            return 0.0
+        data = pooled(inside + term.offset, h)
+        allowed = tolerance * (pooled(self._row_sizes[number], h) + data)
+        return _worst(
+            z - inside,
+            allowed,
+            lambda: _floor(data, pooled(term_sizes(term.operator, self._lengths), h), tolerance),
+        )
+
+    def optimality(
+        self, multipliers: Multipliers, gradient: Array, tolerance: float, gap: float
+    ) -> tuple[float, float]:
+        """The errors in stationarity, and the duality gap. `gradient` is that of the Lagrangian."""
+        point, g, x = self.point, self.problem.g, self.point.x
+        own, noise = self._slope_sizes()
+        pairs = list(zip(self.problem.coupled, multipliers, strict=True))
+        parts = sum((term_sizes(term.operator, y, adjoint=True) for term, y in pairs), own)
+        value = self._objective_size()
+        # With this step an entry passes if its slope cancels, or if it is worthlessly close to a kink.
+        pull = pooled(parts + np.abs(gradient), g)
+        step = np.divide(value + pooled(x, g) * pull, pull**2, out=np.ones(x.size), where=pull > 1e-150)
+        step = np.where(step > 0, step, 1.0)
+        step = step if g.separable or g.groups() is not None else float(step[0])
+        residual = (x - g.prox(x - step * gradient, step)) / step
+
+        def floor() -> Array:
+            units = _column_units(self.problem)
+            return _floor(own, np.max(parts * units) / units, tolerance)
+
+        stationarity = _worst(residual, pooled(tolerance * parts + noise, g), floor)
+        total, rounding = float(np.abs(residual) @ np.abs(x)), float((_ROUNDING * parts + noise) @ np.abs(x))
+        for (term, y), z, sizes in zip(pairs, point.coupled_arguments, self._row_sizes, strict=True):
+            total += _slackness(term.function, z, y)
+            rounding += _ROUNDING * float(np.abs(y) @ sizes)
+        allowed = np.array([gap * max(min(abs(point.fun), value), 1e-2 * value) + rounding])
+        return stationarity, _worst(
+            np.array([total]), allowed, lambda: _ROUNDING * float(parts @ self._lengths)
+        )
+
+    def _slope_sizes(self) -> tuple[Array, Array]:
+        """The size of the terms of ∇f, and of the errors that rounding x brings into it."""
+        point, problem = self.point, self.problem
+        own = np.zeros(problem.size) if problem.linear is None else np.abs(problem.linear)
+        noise = np.zeros(problem.size)
+        for term, slope, hessian in zip(problem.smooth, point.slopes, point.hessians, strict=True):
+            own = own + term_sizes(term.operator, slope, adjoint=True)
+            sizes = term_sizes(term.operator, point.x) + np.abs(term.offset)
+            roots = np.sqrt(np.abs(hessian.diagonal()))
+            spread = roots * (
+                roots * sizes if term.function.diagonal_hessian else np.linalg.norm(roots * sizes)
+            )
+            noise += term_sizes(term.operator, spread, adjoint=True)
+        return own, _ROUNDING * noise
+
+    def _objective_size(self) -> float:
+        point, problem = self.point, self.problem
+        linear = 0.0 if problem.linear is None else float(np.abs(problem.linear) @ np.abs(point.x))
+        losses = (
+            abs(term.function.value(u)) + abs(float(slope @ u))
+            for term, u, slope in zip(problem.smooth, point.arguments, point.slopes, strict=True)
+        )
+        return linear + sum(losses) + abs(point.g) + abs(point.h)
+
+
+def _slackness(h: Penalty, z: Array, y: Array) -> float:
+    """h(z) + h*(y) − yᵀz where that has a closed form, with violations counted as losses."""
+    if (bounds := h.bounds()) is not None:
+        ends = np.where(y > 0, bounds[1], bounds[0])
+        return float(np.abs(y) @ np.abs(np.where(np.isinf(ends), z, z - ends)))
+    if (kinks := h.piecewise_linear()) is not None:
+        kink, low, high = kinks
+        return float(np.abs(z - kink) @ np.abs(np.where(z > kink, high, low) - y))
+    return abs(float(y @ z)) if h.indicator and h.homogeneous else 0.0
+
+
+def _floor(data: Array, balanced: Array, tolerance: float) -> Array:
+    """What is allowed besides. With data of its own, a row or column is granted rounding errors only."""
+    return np.where(data > _ROUNDING * balanced, _ROUNDING, _SILENT * tolerance) * balanced
+
+
+def _worst(errors: Array, allowed: Array, floor: Callable[[], Array | float]) -> float:
+    """The floor is dear, and is computed only if it is needed."""
+    errors = np.abs(errors)
+    if np.any(errors > allowed):
+        allowed = allowed + floor()
+    return float(np.max(errors / np.maximum(allowed, 1e-300)))
+
+
+def _column_units(problem: Canonical) -> Array:
+    """Relative lengths of the unknowns, from balancing the model's maps with their offsets and costs."""
+    if problem not in _UNITS:
+        terms, n = problem.coupled + problem.smooth, problem.size
+        _UNITS[problem] = np.ones(n)
+        if all(readable(term.operator) for term in terms):
+            rows, columns, values = stacked_entries([term.operator for term in terms])
+            m = sum(term.function.size for term in terms)
+            costs = per_entry(0.0 if problem.linear is None else problem.linear, n)
+            bordered = Entries(
+                np.append(rows, np.full(n, m)), np.append(columns, np.arange(n)), np.append(values, costs)
+            )
+            _UNITS[problem] = balance(bordered, (m + 1, n))[1]
+    return _UNITS[problem]

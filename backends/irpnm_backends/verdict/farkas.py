@@ -1,0 +1,138 @@
+"""Proofs of infeasibility.
+
+For sets Wᵢx − cᵢ ∈ Cᵢ, a proof is multipliers yᵢ with Σ Wᵢᵀyᵢ = 0 and Σ sup{yᵢᵀ(u + cᵢ) : u ∈ Cᵢ} < 0:
+at a feasible x the first sum times x would be both zero and negative.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from irpnm_atoms.arrays import EPS, Array, per_entry, take
+from irpnm_atoms.maps import algebra
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_backends.form.canonical import Canonical
+from irpnm_backends.form.monitor import Monitor, Proof, Stop
+from irpnm_backends.linalg.cancelling import cancelled
+from irpnm_backends.linalg.magnitudes import pooled, term_sizes
+from irpnm_backends.verdict import domains
+from irpnm_backends.verdict.domains import Limit
+
+CANCELLED = 1e-13  # a sum this small beside its terms is zero for data that differ only by rounding
+DISTINCT = 1e-9  # and one this large is beyond the tolerance of any row
+VANISHED = 1e-6  # the share of its size below which an entry is on its way to zero
+_ROUNDS = 12
+_NAMED = 4  # constraints in the message
+
+
+def refute(limits: Sequence[Limit], guess: Sequence[Array], monitor: Monitor) -> None:
+    """Raise Stop with a proof, if there is one near these multipliers."""
+    if not limits:
+        return
+    ends = np.cumsum([limit.term.function.size for limit in limits])[:-1]
+    transposed = algebra.stack([limit.term.operator for limit in limits]).T
+    ys = list(guess)
+    for _ in range(_ROUNDS):
+        ys = [_admissible(limit.term.function, y) for limit, y in zip(limits, ys, strict=True)]
+        if not _contradicts(limits, ys):
+            return
+        for trial in ys, _absorbed(limits, ys):
+            if not _leftover(limits, trial).any() and _contradicts(limits, trial):
+                raise _stop(limits, trial)
+        sizes = np.concatenate([pooled(y, limit.term.function) for limit, y in zip(limits, ys, strict=True)])
+        every = np.ones(transposed.shape[0], dtype=bool)
+        moved = cancelled([transposed], every, np.concatenate(ys), sizes, monitor)
+        alone = np.concatenate(
+            [per_entry(limit.term.function.separable, limit.term.function.size) for limit in limits]
+        )
+        ys = np.split(
+            np.where(np.abs(moved) > np.where(alone, VANISHED, CANCELLED) * sizes, moved, 0.0), ends
+        )
+
+
+def crossed_bounds(problem: Canonical) -> Proof:
+    """For a model in which some entry's lower bound lies above its upper one."""
+    ends = []
+    for limit in domains.limits(problem):
+        operator, bounds = limit.term.operator, limit.term.function.bounds()
+        if isinstance(operator, Selection) and bounds is not None and np.all(operator.scale):
+            low, high = (
+                per_entry((b + limit.term.offset) / operator.scale, operator.shape[0]) for b in bounds
+            )
+            ends.append((limit, operator, np.minimum(low, high), np.maximum(low, high)))
+    least, most = np.full(problem.size, -np.inf), np.full(problem.size, np.inf)
+    for _, operator, low, high in ends:
+        np.maximum.at(least, operator.index, low)
+        np.minimum.at(most, operator.index, high)
+    entry, multipliers = int(np.argmax(least - most)), [np.zeros(low.size) for _, _, low, _ in ends]
+    for side, sign, tightest in (2, -1.0, least[entry]), (3, 1.0, most[entry]):
+        hits = [(end[1].index == entry) & (end[side] == tightest) for end in ends]
+        number = next(number for number, hit in enumerate(hits) if hit.any())
+        row = int(np.argmax(hits[number]))
+        multipliers[number][row] += sign / take(ends[number][1].scale, row)
+    return Proof([(end[0].source, y) for end, y in zip(ends, multipliers, strict=True) if y.any()])
+
+
+def _admissible(function: Penalty, y: Array) -> Array:
+    """Without the part of y along which a box or a cone has no end."""
+    if (bounds := function.bounds()) is not None:
+        return np.where(np.isinf(np.where(y > 0, bounds[1], bounds[0])), 0.0, y)
+    if not function.homogeneous:
+        return y
+    inside = function.project(y)
+    return np.where(pooled(inside, function) > 8 * EPS * pooled(y, function), y - inside, y)
+
+
+def _leftover(limits: Sequence[Limit], ys: Sequence[Array]) -> Array:
+    """Σ Wᵢᵀyᵢ, with zeros where it cancels to rounding."""
+    pairs = [(limit.term.operator, y) for limit, y in zip(limits, ys, strict=True)]
+    total = np.sum([operator.adjoint(y) for operator, y in pairs], axis=0)
+    parts = np.sum([term_sizes(operator, y, adjoint=True) for operator, y in pairs], axis=0)
+    return np.where(np.abs(total) <= CANCELLED * parts, 0.0, total)
+
+
+def _absorbed(limits: Sequence[Limit], ys: Sequence[Array]) -> list[Array]:
+    """With the sets on the variables themselves taking up what is left over."""
+    left, result = _leftover(limits, ys), []
+    for (_, term, _), y in zip(limits, ys, strict=True):
+        operator = term.operator
+        if isinstance(operator, Selection) and operator.distinct and np.all(operator.scale):
+            taken = _admissible(term.function, y - left[operator.index] / operator.scale)
+            left, y = left + operator.adjoint(taken - y), taken
+        result.append(y)
+    return result
+
+
+def _supports(limit: Limit, y: Array) -> Array:
+    """The terms that add up to sup{yᵀ(u + c) : u ∈ C}, for an admissible y."""
+    function = limit.term.function
+    if (bounds := function.bounds()) is not None:
+        own = y * np.where(y > 0, bounds[1], np.where(y < 0, bounds[0], 0.0))
+    else:
+        own = np.array([0.0 if function.homogeneous or not y.any() else function.conjugate(y)])
+    return np.append(own, y * limit.term.offset)
+
+
+def _contradicts(limits: Sequence[Limit], ys: Sequence[Array]) -> bool:
+    parts = np.concatenate([_supports(limit, y) for limit, y in zip(limits, ys, strict=True)])
+    total, size = float(parts.sum()), float(np.abs(parts).sum())
+    if not math.isfinite(size):
+        return False
+    # An open set never attains its supremum, so a sum of zero is a contradiction too.
+    strict = any(limit.open and y.any() for limit, y in zip(limits, ys, strict=True))
+    return total < -DISTINCT * size or (strict and total <= 2 * EPS * size)
+
+
+def _stop(limits: Sequence[Limit], ys: Sequence[Array]) -> Stop:
+    largest = max(float(np.abs(y).max()) for y in ys)
+    pairs = [(limit, y / largest) for limit, y in zip(limits, ys, strict=True) if y.any()]
+    labels = [limit.term.label for limit, _ in pairs]
+    named = " and ".join(labels[:_NAMED]) + (
+        f" and {len(labels) - _NAMED} more" if len(labels) > _NAMED else ""
+    )
+    detail = f"No point satisfies {named}."
+    return Stop("infeasible", detail, Proof(multipliers=[(limit.source, y) for limit, y in pairs]))

@@ -120,16 +120,20 @@ class SeparableSum(Merged):
     def groups(self) -> Array | None:
         return np.arange(self.size) if self.separable else self._groups
 
+    @cached_property
+    def _places(self) -> tuple[Array, Array]:
+        """For each entry, the number of its block and its place there."""
+        owners = self._assemble(range(len(self.blocks)), int)
+        return owners, self._assemble([np.arange(at.size) for at, _ in self.blocks], int)
+
     def take(self, index: Index) -> Penalty:
-        chosen = np.arange(self.size)[index]
-        owner = self._assemble(range(len(self.blocks)), int)[chosen]
-        local = self._assemble([np.arange(at.size) for at, _ in self.blocks], int)[chosen]
+        owner, local = (places[index] for places in self._places)
         blocks = []
-        for number in np.unique(owner):
+        for number in np.flatnonzero(np.bincount(owner)):
             at, member = np.flatnonzero(owner == number), self.members[number]
-            whole = self._labels[number] is None
+            whole = self._labels[number] is None and at.size == member.size
             blocks.append((at[np.argsort(local[at])], member) if whole else (at, member.take(local[at])))
-        return separable_sum(chosen.size, blocks)
+        return separable_sum(owner.size, blocks)
 
     def _joined(self, trait: Callable[[Penalty], PerEntry | None]) -> Array | None:
         parts = [trait(member) for member in self.members]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, per_entry
+from irpnm_atoms.arrays import Array, Index, PerEntry, per_entry, take
 from irpnm_atoms.errors import AssumptionError
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.penalties.base import SLACK, Penalty
@@ -97,6 +97,10 @@ class Sparse(Penalty):
 
     def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
         return Diagonal(1.0 * np.isfinite(self.expansion(self.prox(v, step))[1]))
+
+    def take(self, index: Index) -> Penalty:
+        """With the other entries at zero."""
+        return Sparse(self.counted[index], self.budget, take(self.low, index), take(self.high, index))
 
     def within(self, low: PerEntry, high: PerEntry) -> Penalty:
         return Sparse(self.counted, self.budget, low, high)

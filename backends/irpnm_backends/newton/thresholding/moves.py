@@ -25,11 +25,19 @@ def no_higher(new: Point, old: Point) -> bool:
     return objective(new) <= old.fun or objective(new) <= old.fun + rounding_slack(old)
 
 
+def stake(point: Point) -> float:
+    """The size of the parts of F, against which a gain is small or large."""
+    return abs(point.f - point.problem.constant) + abs(point.g)
+
+
 class Moves:
-    """Ways to lower F. They remember the step length and the effort that worked last."""
+    """Ways to lower F. They remember the step length and the effort that worked last.
+
+    A step sets `settled` if it knows that it has reached the bottom of a valley.
+    """
 
     def __init__(self, monitor: Monitor) -> None:
-        self.monitor = monitor
+        self.monitor, self.settled = monitor, False
         self._share, self._products = 1.0, _FEWEST_PRODUCTS
 
     def gradient_step(self, point: Point) -> Examination:

@@ -15,12 +15,12 @@ from irpnm_backends.form.line import between, objective
 from irpnm_backends.form.monitor import Certificate, Monitor
 from irpnm_backends.form.scales import units
 from irpnm_backends.newton.thresholding import pursuit
-from irpnm_backends.newton.thresholding.moves import Moves
+from irpnm_backends.newton.thresholding.moves import Moves, stake
 from irpnm_backends.verdict.fixed_point import longest_step
 
 MOST_ESCAPES = 60
 _MOST_STEPS = 200
-_SETTLED = 1e-5  # of the energy: a step that gains less has found its valley
+_SETTLED = 1e-5  # of the stake: a step that gains less has found its valley
 _STAGE_STEPS = 2
 _RELAXED_STEPS = 10  # with momentum, for each halving of the norm's weight
 _RELAXED_HALVINGS = 14
@@ -56,9 +56,10 @@ def descend(point: Point, moves: Moves, show: Callable[[Point], None]) -> Point:
     """Roughly to the bottom of a valley from which no escape is found."""
     escapes = 0
     for _ in range(_MOST_STEPS):
+        moves.settled = False
         previous, point = point, moves.step(point)
         show(point)
-        if previous.fun - point.fun <= _SETTLED * (units(point).energy + abs(point.g)):
+        if moves.settled or previous.fun - point.fun <= _SETTLED * stake(point):
             if escapes == MOST_ESCAPES or (lower := moves.escape(point)) is None:
                 break
             point, escapes = lower, escapes + 1

@@ -17,6 +17,8 @@ from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.options import FISTA, GIPN, IRPNM, Backend, Comparison, ZeroFPR
 from irpnm_backends.form.request import Plan, Start
 from irpnm_backends.inner.central_path import CentralPath, polyhedral_terms
+from irpnm_backends.inner.conic.solver import ConicSolver
+from irpnm_backends.inner.conic.suitability import quick
 from irpnm_backends.inner.douglas_rachford.solver import DouglasRachford
 from irpnm_backends.inner.linear import LinearSolver
 from irpnm_backends.inner.momentum import Momentum
@@ -199,7 +201,21 @@ def _central_path(problem: Canonical, options: IRPNM) -> Choice | None:
     if (terms := polyhedral_terms(problem)) is None:
         return None
     why = _needs_multipliers(problem), "Every nonsmooth term is piecewise linear, and the maps can be stored."
-    return Choice("the central path", why, lambda _: Relay(CentralPath(terms), MethodOfMultipliers(options)))
+    return Choice(
+        "the central path",
+        why,
+        lambda _: Relay(CentralPath(terms), ConicSolver(), MethodOfMultipliers(options)),
+    )
+
+
+def _conic(problem: Canonical, options: IRPNM) -> Choice | None:
+    if not quick(problem):
+        return None
+    why = (
+        _needs_multipliers(problem),
+        "Every term can be written with cones, and the programme is small or sparse.",
+    )
+    return Choice("Clarabel", why, lambda _: Relay(ConicSolver(), MethodOfMultipliers(options)))
 
 
 def _method_of_multipliers(problem: Canonical, options: IRPNM) -> Choice:
@@ -209,11 +225,15 @@ def _method_of_multipliers(problem: Canonical, options: IRPNM) -> Choice:
         else "A map is known by its products alone, so Newton systems are solved by conjugate gradients."
     )
     why = _needs_multipliers(problem), reason
-    return Choice("a semismooth method of multipliers", why, lambda _: MethodOfMultipliers(options))
+    return Choice(
+        "a semismooth method of multipliers",
+        why,
+        lambda _: Relay(MethodOfMultipliers(options), ConicSolver()),
+    )
 
 
 Row = Callable[[Canonical, IRPNM], Choice | None]
 _TABLE: dict[bool, tuple[Row, ...]] = {  # by whether the model has coupled terms
     False: (_working_set, _linear, _douglas_rachford, _momentum, _snalm),
-    True: (_central_path, _large_splitting, _method_of_multipliers),
+    True: (_conic, _central_path, _large_splitting, _method_of_multipliers),
 }

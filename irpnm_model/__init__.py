@@ -5,9 +5,11 @@ from irpnm_backends.form.options import FISTA, GIPN, IRPNM, ZeroFPR
 from irpnm_model.catalogue.maps import (
     convolution,
     dct,
+    fft,
     finite_difference,
     gaussian_blur,
     graph_difference,
+    radon,
     wavelet,
 )
 from irpnm_model.catalogue.nonsmooth import (
@@ -50,6 +52,7 @@ from irpnm_model.catalogue.sparsity import capped_l1, lq, norm0, rank
 from irpnm_model.catalogue.survival import cox_loss
 from irpnm_model.custom import Penalty, Smooth, check_atom, penalty_atom, smooth_atom
 from irpnm_model.language.arrangements import diag, kron, outer, roll
+from irpnm_model.language.complex_values import conj, imag, real
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.entrywise import abs as abs
 from irpnm_model.language.entrywise import (
@@ -120,6 +123,7 @@ __all__ = [
     "capped_l1",
     "check_atom",
     "concatenate",
+    "conj",
     "convolution",
     "cos",
     "cox_loss",
@@ -131,6 +135,7 @@ __all__ = [
     "exp",
     "expit",
     "expm1",
+    "fft",
     "finite_difference",
     "gamma",
     "gaussian_blur",
@@ -141,6 +146,7 @@ __all__ = [
     "hstack",
     "huber",
     "hypot",
+    "imag",
     "kron",
     "linear_map",
     "log",
@@ -177,7 +183,9 @@ __all__ = [
     "power",
     "pseudo_huber",
     "quad_form",
+    "radon",
     "rank",
+    "real",
     "roll",
     "scad",
     "sin",

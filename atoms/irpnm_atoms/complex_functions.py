@@ -17,6 +17,7 @@ from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.complex_matrix import OfComplexMatrix
 from irpnm_atoms.penalties.modulus import penalty_of_moduli
 from irpnm_atoms.penalties.nuclear_norm import NuclearNorm
+from irpnm_atoms.penalties.rank import Rank
 from irpnm_atoms.penalties.tv import ImageVariation, TotalVariation
 from irpnm_atoms.penalties.unfolded import Unfolded
 from irpnm_atoms.smooth.base import Smooth
@@ -43,7 +44,7 @@ class OnComplex:
         if isinstance(function, ImageVariation):
             axes = read_axes(shape, constants.get("axes"))
             return TotalVariation.build((*shape, 2), axes=axes)
-        if isinstance(function, NuclearNorm):
+        if isinstance(function, NuclearNorm | Rank):
             return OfComplexMatrix(self.kind.build((2 * shape[0], 2 * shape[1]), **constants), shape)
         return of_moduli(function)
 

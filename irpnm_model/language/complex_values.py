@@ -100,7 +100,10 @@ class ComplexEquality(Constraint):
 
     @property
     def dual_value(self) -> Any:
-        return None if self._dual is None else as_value(as_complex(self._dual).reshape(self.shape[:-1]))
+        return None if self._dual is None else self.as_complex(self._dual)
+
+    def as_complex(self, multiplier: Any) -> Any:
+        return as_value(as_complex(multiplier).reshape(self.shape[:-1]))
 
     def violation(self) -> Any:
         return as_value(np.linalg.norm(super().violation(), axis=-1))

@@ -1,7 +1,7 @@
 """The labels of pandas and xarray. Entries are matched by position, so different orders are refused."""
 
 import sys
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,22 @@ Labels: TypeAlias = tuple[Any, ...]  # a pandas Index or None for each of the la
 
 class Dimension(str):
     """As the name of an Index, it marks an xarray dimension, which xarray would match by that name."""
+
+
+class XarrayGuard:
+    """An attribute `dims` that does not exist.
+
+    xarray never hands an operator over, and would wrap an expression as if it were numbers. But it first
+    asks its right operand for `dims`, which is the moment to say what to write.
+    """
+
+    def __get__(self, instance: Any, owner: Any = None) -> NoReturn:
+        if instance is not None and sys._getframe(1).f_globals.get("__name__", "").startswith("xarray."):
+            raise ModelError(
+                "An xarray object cannot stand on the left of an operator, because xarray does not hand the "
+                "operation over. Put the expression first, or wrap a in im.Parameter(value=a)."
+            )
+        raise AttributeError("dims")
 
 
 def labels_of(value: Any) -> Labels:

@@ -7,7 +7,7 @@ import numpy as np
 from irpnm_atoms.arrays import Array, PerEntry, Shape
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.maps.parts import as_complex, real_form
-from irpnm_atoms.penalties.base import Penalty, Wrapped
+from irpnm_atoms.penalties.base import SLACK, Penalty, Wrapped
 from irpnm_atoms.symmetric import Implicit, Symmetric
 
 
@@ -55,6 +55,9 @@ class OfComplexMatrix(Wrapped):
     def scaled(self, factor: float) -> Penalty:
         return OfComplexMatrix(self.inner.scaled(factor), self.shape)
 
+    def stricter(self, factor: float) -> Penalty:
+        return OfComplexMatrix(self.inner.stricter(factor), self.shape)
+
     @property
     def convex(self) -> bool:
         return self.inner.convex
@@ -64,5 +67,8 @@ class OfComplexMatrix(Wrapped):
         return self.inner.homogeneous
 
     def ball(self, level: float) -> Penalty | None:
+        if not self.weakly_convex:  # a count must keep whole pairs
+            unit = self.value(np.eye(1, self.size)[0])
+            level = unit * np.floor(level / unit + SLACK)
         inner = self.inner.ball(2 * level)
         return inner and OfComplexMatrix(inner, self.shape)

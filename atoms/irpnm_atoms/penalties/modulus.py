@@ -57,6 +57,13 @@ class PenaltyOfModuli(OfModuli, Penalty):
     def scaled(self, factor: float) -> Penalty:
         return PenaltyOfModuli(self.inner.scaled(factor))
 
+    def stricter(self, factor: float) -> Penalty:
+        return PenaltyOfModuli(self.inner.stricter(factor))
+
+    def relaxation(self) -> Penalty | None:
+        inner = self.inner.relaxation()
+        return inner and penalty_of_moduli(inner)
+
     @property
     def convex(self) -> bool:
         return self.inner.convex

@@ -11,6 +11,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.console import printable
+from irpnm_atoms.maps.parts import as_parts
 from irpnm_backends.form.monitor import Iteration, Observer, Stop, Visit
 from irpnm_model.compiler.lowering import Layout
 from irpnm_model.language.leaves import Variable
@@ -29,14 +30,17 @@ class Iterate:
     _layout: Layout
 
     def __getitem__(self, variable: Variable) -> Any:
-        return self.x.ravel()[self._layout.slices[variable.id]].reshape(variable.shape)
+        return self._layout.places()[variable.id].read(
+            as_parts(self.x) if self.x.dtype == complex else self.x.ravel()
+        )
 
 
 def call_back(callback: Callable[[Iterate], Any], layout: Layout, sign: float) -> Observer:
     def observe(entry: Iteration, visit: Visit) -> None:
         if entry.iteration == 0:
             return
-        x = visit.point.x.reshape(layout.variables[0].shape if len(layout.variables) == 1 else -1).copy()
+        first, *others = layout.places().values()
+        x = visit.point.x.copy() if others else np.asarray(first.read(visit.point.x))
         try:
             answer = callback(
                 Iterate(entry.iteration, sign * entry.fun, entry.residual, entry.time, x, layout)

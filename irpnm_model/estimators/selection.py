@@ -189,7 +189,7 @@ def _fold_path(shared: tuple[Recipe, Data, Array], train: Array) -> FoldPath:
         return FoldPath([None] * len(alphas), [])
     model = LinearModel(recipe, rows)
     results = model.path(alphas)
-    usable = [r.status not in ("infeasible", "unbounded") and np.isfinite(r.flat).all() for r in results]
+    usable = [r.status != "infeasible" and np.isfinite(r.flat).all() for r in results]
     return FoldPath(
         [model.read(result) if use else None for result, use in zip(results, usable, strict=True)],
         [f"{result.status}: {result.message}" for result in results if not result.success],

@@ -38,7 +38,8 @@ def largest_weight(program: Program, parameter: Parameter) -> tuple[float, WarmS
         # Afresh, and far above λmax: the start of a robust loss then fits the unpenalised entries alone.
         weight, search.state = _LEAP * weight, None
         if search.vanishes_at(weight):
-            return search.least(search.stays(search.x), weight, _BY_PROX) * (1 + _MARGIN), search.state
+            threshold = search.least(search.stays(search.x), weight, _BY_PROX) * (1 + _MARGIN)
+            return threshold if search.unit.g.weakly_convex else search.beyond_jumps(threshold), search.state
     raise search.refusal("no value makes the penalty vanish")
 
 
@@ -63,10 +64,12 @@ class _Search:
     def refusal(self, reason: str) -> NoLargestWeight:
         return NoLargestWeight(f"No grid can be chosen for {self.parameter.name}: {reason}. Give the values.")
 
-    def least(self, holds: Callable[[float], bool], guess: float, precision: float) -> float:
+    def least(
+        self, holds: Callable[[float], bool], guess: float, precision: float, factor: float = 1e2
+    ) -> float:
         """Bisection on a logarithmic scale, for a condition that holds from some value upwards."""
         found = holds(guess)
-        factor = 1e-2 if found else 1e2
+        factor = 1 / factor if found else factor
         for _ in range(2 * _MOST_LEAPS):
             if holds(guess * factor) != found:
                 break
@@ -112,6 +115,18 @@ class _Search:
         self.x = x = result.flat
         errors = _SOLVED * self._lengths(x) + _ROUNDING * np.abs(x)
         return all(penalty.vanishes(x, penalty.slack(errors, False)) for penalty in self.penalties)
+
+    def beyond_jumps(self, threshold: float) -> float:
+        """The solver of a penalty such as l0 also refits, and so may leave where no single step would."""
+        null = self.x
+
+        def holds(weight: float) -> bool:
+            self.state = WarmStart(null)
+            return weight >= threshold and self.vanishes_at(weight)
+
+        found = threshold if holds(threshold) else self.least(holds, threshold, _BY_SOLVES, factor=2.0)
+        self.state = WarmStart(null)
+        return found
 
     def _lengths(self, x: Array) -> Array:
         """How far each unknown must move to change the residuals of the losses by their own size."""

@@ -70,7 +70,9 @@ def solve_path(
     state = None
     if values is None:
         largest, state = largest_weight(program, parameter)
-        values = largest * np.geomspace(1, GRID_RATIO, GRID_POINTS)
+        # The weight of a count such as l0 goes with the square of the least entry that it lets through.
+        power = 1 if program.canonical({parameter: largest}).g.weakly_convex else 2
+        values = largest * np.geomspace(1, GRID_RATIO**power, GRID_POINTS)
     values = np.array(as_array(values if hasattr(values, "shape") else list(values), "values", infinite=True))
     if values.shape[1:] != parameter.shape or not values.ndim:
         raise ModelError(

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Shape, norm
+from irpnm_atoms.arrays import Array, norm
 from irpnm_backends.form.monitor import Proof
 from irpnm_model.compiler.compilation import Compiled
 from irpnm_model.compiler.pieces import Piece
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import as_value
 from irpnm_model.language.leaves import Variable
+from irpnm_model.language.places import Place
 
 _FAR = 1e12
 
@@ -41,15 +42,15 @@ class Certificate:
             return as_value(self._variables[key.id])
         for constraint, multiplier in self._constraints:
             if constraint is key:
-                return multiplier
+                return getattr(constraint, "as_complex", as_value)(multiplier)
         raise KeyError(f"The certificate has nothing for {key!r}.")
 
     def __repr__(self) -> str:
         return f"Certificate(conflict={self.conflict})" if self._constraints else "Certificate()"
 
 
-def by_variable(flat: Array, places: dict[int, tuple[slice, Shape]]) -> dict[int, Array]:
-    return {key: flat[place].reshape(shape) for key, (place, shape) in places.items()}
+def by_variable(flat: Array, places: dict[int, Place]) -> dict[int, Array]:
+    return {key: place.read(flat) for key, place in places.items()}
 
 
 def farkas(

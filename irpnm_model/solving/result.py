@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Shape
+from irpnm_atoms.arrays import Array
 from irpnm_atoms.console import printable
 from irpnm_backends.form.monitor import Iteration
 from irpnm_model.compiler.lowering import Layout
-from irpnm_model.language.expression import as_value
 from irpnm_model.language.leaves import Variable
+from irpnm_model.language.places import Place
 from irpnm_model.solving.certificate import Certificate
 
 
@@ -45,7 +45,7 @@ class Result:
         nit: The number of outer iterations.
         history: A record of the start and of each iterate.
         second_order: Whether ∇²ψ ⪰ 0 at the point.
-        flat: All variables in one vector, in the order of their creation.
+        flat: All variables in one vector, in the order of their creation. A complex entry takes two places.
         step: With a penalty that is not weakly convex, the step of the proximal gradient map at which the
             point was tested. A `stationary` point is a fixed point at this step and at all shorter ones.
         certificate: The proof of `infeasible` or `unbounded`, by constraint and by variable.
@@ -59,7 +59,7 @@ class Result:
     history: History
     second_order: bool
     flat: Array
-    _places: dict[int, tuple[slice, Shape]]
+    _places: dict[int, Place]
     step: float | None = None
     certificate: Certificate | None = None
 
@@ -83,15 +83,12 @@ class Result:
             raise AttributeError(
                 "The model has several variables, so there is no single x. Use result[variable]."
             )
-        return self._read(*self._places.values())
-
-    def _read(self, place: tuple[slice, Shape]) -> Any:
-        return as_value(self.flat[place[0]].reshape(place[1]))
+        return next(iter(self._places.values())).read(self.flat)
 
     def __getitem__(self, variable: Variable) -> Any:
         if not isinstance(variable, Variable) or variable.id not in self._places:
             raise KeyError(f"{variable!r} is not a variable of this model.")
-        return self._read(self._places[variable.id])
+        return self._places[variable.id].read(self.flat)
 
     def plot(self, ax: Any = None) -> Any:
         """The residual by iteration, with the observed order of convergence. Needs Matplotlib."""

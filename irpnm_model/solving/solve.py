@@ -20,8 +20,8 @@ from irpnm_model.compiler.compilation import Compilation, Compiled
 from irpnm_model.compiler.lowering import Layout
 from irpnm_model.compiler.program import Overrides, Program
 from irpnm_model.language.constraints import Constraint
-from irpnm_model.language.data import as_array
 from irpnm_model.language.leaves import Variable
+from irpnm_model.language.places import Place
 from irpnm_model.solving import observers
 from irpnm_model.solving.certificate import Certificate, by_variable, farkas
 from irpnm_model.solving.options import Options
@@ -82,6 +82,7 @@ def solve(program: Program, overrides: Overrides, warm: WarmStart | None, option
     deadline = time.perf_counter() + (math.inf if options.time_limit is None else options.time_limit)
     compiled = [block.bind(values, textbook=not options.backend.tuned) for block in blocks]
     start = _start(layout, options.x0, warm)
+    program.check_start(overrides, options.x0)
     tol = None if options.tol is None else options.tol / len(blocks) ** 0.5
     x, outcomes = np.empty(layout.size), []
     left: dict[Any, Any] = {}
@@ -167,26 +168,16 @@ def _start(layout: Layout, x0: Any, warm: WarmStart | None) -> Array | None:
     start = np.full(layout.size, np.nan) if warm is None else warm.x.copy()
     for variable in valued if warm is None else ():
         start[layout.slices[variable.id]] = np.asarray(variable._start).ravel()
+    places = layout.places()
     if isinstance(x0, Mapping):
         for variable, value in x0.items():
             if not isinstance(variable, Variable) or variable.id not in layout.slices:
                 raise ModelError(f"x0 has the key {variable!r}, which is not a variable of this model.")
-            start[layout.slices[variable.id]] = _fitted(value, f"x0[{variable.name}]", variable.shape)
+            places[variable.id].write(start, value, f"x0[{variable.name}]")
     elif x0 is not None:
-        start[:] = _fitted(
-            x0, "x0", layout.variables[0].shape if len(layout.variables) == 1 else (layout.size,)
-        )
+        whole = next(iter(places.values())) if len(places) == 1 else Place(slice(None), (layout.size,))
+        whole.write(start, x0, "x0")
     return start
-
-
-def _fitted(value: Any, name: str, shape: tuple[int, ...]) -> Array:
-    array = as_array(value, name)
-    if array.shape not in (shape, (), (math.prod(shape),)):
-        raise ModelError(
-            f"{name} has shape {array.shape}, but shape {shape} is needed. "
-            "With several variables, give x0={variable: array}."
-        )
-    return array.ravel()
 
 
 def _result(outcomes: Sequence[driver.Outcome], x: Array, layout: Layout, sign: float) -> Result:

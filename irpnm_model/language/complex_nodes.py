@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -46,15 +46,15 @@ class Conjugate(Expression):
 class OfData(Expression):
     """A real function of complex data or parameters, which NumPy computes."""
 
-    function: Any
+    kind: Any  # the function
     name: str
 
     def __init__(self, function: Any, name: str, arg: Expression, shape: Shape, labels: Labels = ()) -> None:
-        super().__init__((arg,), shape, function=function, name=name, _labels=labels)
+        super().__init__((arg,), shape, kind=function, name=name, _labels=labels)
         self._set(_complex=False)
 
     def _compute(self, *values: Explicit) -> Explicit:
-        return self.function(values[0])
+        return self.kind(values[0])
 
     def _pieces(self, latex: bool) -> Pieces:
         return (plain(self.name, latex), "(", self._args[0], ")") if self.name else (self._args[0],)
@@ -80,15 +80,16 @@ def left_form_on_real(matrix: Explicit) -> Explicit:
 class ScaledParts(Expression):
     """The parts of complex data times an affine expression, which is given by its parts if it is complex."""
 
-    real_argument: bool
+    kind: Literal["real", "complex"]  # of that expression
     _binding = PRODUCT
 
     def __init__(self, factors: Expression, arg: Expression, shape: Shape, real_argument: bool) -> None:
-        super().__init__((factors, arg), (*shape, 2), real_argument=real_argument)
+        super().__init__((factors, arg), (*shape, 2), kind="real" if real_argument else "complex")
 
     def _operator(self, factors: Explicit) -> Operator:
-        shape = self._args[1].shape[: None if self.real_argument else -1]
-        return ComplexScaling(shape, as_complex(factors).reshape(factors.shape[:-1]), self.real_argument)
+        real = self.kind == "real"
+        shape = self._args[1].shape[: None if real else -1]
+        return ComplexScaling(shape, as_complex(factors).reshape(factors.shape[:-1]), real)
 
     def _compute(self, *values: Explicit) -> Explicit:
         return self._operator(values[0]).apply(np.ravel(values[1])).reshape(self.shape)

@@ -13,7 +13,9 @@ from typing import Any, NoReturn, TypeAlias
 import numpy as np
 
 from irpnm_atoms.errors import ModelError
+from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.maps.parts import conjugation, embedding, on_parts
+from irpnm_atoms.smooth.quad_form import QuadForm
 from irpnm_model.language import primitives, shaping
 from irpnm_model.language.complex_nodes import (
     ComplexMapped,
@@ -31,6 +33,7 @@ from irpnm_model.language.expression import Expression, number
 from irpnm_model.language.leaves import Variable
 from irpnm_model.language.node import brief, postorder
 from irpnm_model.language.operations import Add, Concatenation, Mapped, MatMul, Negation, Product, Quotient
+from irpnm_model.language.terms import atom
 
 Lookup: TypeAlias = Callable[[Expression], Expression]  # the parts of a child, complex or not
 _UNWRITTEN = ("", "")
@@ -118,6 +121,8 @@ def _(node: Concatenation, of: Lookup) -> Expression:
 
 @_rewritten.register
 def _(node: Product, of: Lookup) -> Expression:
+    if (u := _beside_conjugate(*node._args)) is not None:
+        return of(np.square(of(u)).sum(-1))
     return _product(node._args[0], node._args[1], node.shape, of)
 
 
@@ -125,11 +130,11 @@ def _(node: Product, of: Lookup) -> Expression:
 def _(node: Quotient, of: Lookup) -> Expression:
     top, bottom = node._args
     if not bottom._complex:
-        return Quotient(of(top), _column(bottom))
+        return _by_real(Quotient, of(top), bottom)
     if not bottom._varies:
         return _product(top, 1 / bottom, node.shape, of)
     real, imaginary = _apart(of(bottom))
-    return Quotient(_bilinear(Product, _apart(of(top)), (real, -imaginary)), _column(real**2 + imaginary**2))
+    return _by_real(Quotient, _bilinear(Product, _apart(of(top)), (real, -imaginary)), real**2 + imaginary**2)
 
 
 def _product(left: Expression, right: Expression, shape: Any, of: Lookup) -> Expression:
@@ -138,19 +143,52 @@ def _product(left: Expression, right: Expression, shape: Any, of: Lookup) -> Exp
         return ScaledParts(of(data), of(other) if other._complex else other, shape, not other._complex)
     for real, rest in (left, right), (right, left):
         if not real._complex:
-            return Product(_column(real), of(rest))
+            return _by_real(Product, of(rest), real)
     return _bilinear(Product, _apart(of(left)), _apart(of(right)))
 
 
-def _column(real: Expression) -> Expression:
-    """Ready to broadcast against parts."""
-    return real.reshape(*real.shape, 1) if real.shape else real
+def _by_real(operation: Callable[[Any, Any], Expression], both: Expression, real: Expression) -> Expression:
+    if not real.shape:
+        return operation(both, real)
+    return operation(both if both.ndim > 1 else both.reshape(1, 2), real.reshape(*real.shape, 1))
+
+
+def _plain(e: Expression) -> Expression:
+    """Without the reshapes that change nothing."""
+    while isinstance(e, Mapped) and e.shape == e._args[0].shape and _is_identity(e.operator):
+        e = e._args[0]
+    return e
+
+
+def _is_identity(operator: Any) -> bool:
+    return isinstance(operator, Selection) and operator.identity
+
+
+def _beside_conjugate(a: Expression, b: Expression) -> Expression | None:
+    """u, if one of the two is u and the other its conjugate."""
+    for u, other in (a, b), (b, a):
+        if isinstance(other, Conjugate) and _plain(other._args[0]) is _plain(u):
+            return u
+    return None
+
+
+def _quadratic(left: Expression, right: Expression, of: Lookup) -> Expression | None:
+    """uᴴu and uᴴPu, written so that their convexity shows."""
+    if (u := _beside_conjugate(left, right)) is not None:
+        return of(np.square(of(u)).sum())
+    chains = [(*left._args, right)] if isinstance(left, MatMul) else []
+    for first, P, last in chains + ([(left, *right._args)] if isinstance(right, MatMul) else []):
+        if P.ndim == 2 and not P._varies and _beside_conjugate(first, last) is last:
+            return _together(*(atom("quad_form", QuadForm, last, sparse=("P",), P=M) for M in (P, -1j * P)))
+    return None
 
 
 @_rewritten.register
 def _(node: MatMul, of: Lookup) -> Expression:
     left, right = node._args
     data, other = (right, left) if left._varies else (left, right)
+    if node.shape == () and (form := _quadratic(left, right, of)) is not None:
+        return form
     if data._varies or data.ndim > 2:
         return _bilinear(MatMul, _apart(of(left)), _apart(of(right)))
     # As `matrix @ vector` for each vector along the other factor's last axis.
@@ -162,7 +200,7 @@ def _(node: MatMul, of: Lookup) -> Expression:
         return MatMul(form, given).reshape(*node.shape, 2)
     given = np.swapaxes(of(other), -3, -2) if turned else of(other)
     form = _data(
-        transposed_form, matrix.T if matrix.ndim == 2 else _column(matrix), (2 * left.shape[-1], rows)
+        transposed_form, matrix.T if matrix.ndim == 2 else matrix.reshape(-1, 1), (2 * left.shape[-1], rows)
     )
     image = MatMul(given.reshape(*given.shape[:-2], -1), form).reshape(*given.shape[:-2], -1, 2)
     return (np.swapaxes(image, -3, -2) if turned else image).reshape(*node.shape, 2)
@@ -172,7 +210,7 @@ def _(node: MatMul, of: Lookup) -> Expression:
 def _(node: Applied, of: Lookup) -> Expression:
     base = _apart(of(node._args[0]))
     if node.primitive is primitives.EXP:
-        return Product(_column(np.exp(base[0])), _together(np.cos(base[1]), np.sin(base[1])))
+        return _by_real(Product, _together(np.cos(base[1]), np.sin(base[1])), np.exp(base[0]))
     exponent = number(node._args[1]) if node.primitive is primitives.POWER else None
     exponent = 2 if node.primitive is primitives.SQUARE else exponent
     if exponent not in range(2, _HIGHEST_POWER + 1):

@@ -13,7 +13,7 @@ import numpy as np
 from irpnm_atoms.arrays import Array, Explicit, Shape, dense
 from irpnm_atoms.errors import ModelError
 from irpnm_model.language.dispatch import RULES, UfuncHook, call_function
-from irpnm_model.language.labels import Labels
+from irpnm_model.language.labels import Labels, XarrayGuard
 from irpnm_model.language.node import Node, Pieces, brief, postorder
 
 SUM, PRODUCT, RAISED, PRIMARY = range(4)  # how tightly a node binds in print
@@ -36,6 +36,7 @@ class Expression(Node):
     # SciPy, pandas and Dask look at these to hand their operators over to us.
     __array_priority__ = 1000
     __pandas_priority__ = 5000
+    dims = XarrayGuard()
 
     def __init__(self, args: tuple[Expression, ...], shape: Shape, **attributes: Any) -> None:
         varies = parametric = nonaffine = False

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, Explicit, PerEntry
+from irpnm_atoms.factored import Factored
 from irpnm_atoms.maps.base import Operator, squared_column_norms
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import fits
@@ -130,6 +131,8 @@ class Pieces:
         )
         if isinstance(operator, Selection) and isinstance(block, Diagonal):
             self.diagonal += operator.gram_diagonal(block.values)
+        elif isinstance(block, Factored) and readable(operator) and fits(float(block.rank) * self.size):
+            self._add_rows(block.root(operator.matrix()), np.ones(block.rank))
         elif not (structured and readable(operator)):
             self.exact = False
             self.diagonal += operator.gram_diagonal(np.abs(block.diagonal()))

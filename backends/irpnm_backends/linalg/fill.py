@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Explicit
+from irpnm_atoms.factored import Factored
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import fits
@@ -43,6 +44,8 @@ def factorisation_cost(operators: Sequence[Operator]) -> float:
 
 def sparse_work(parts: Sequence[tuple[Operator, Symmetric]], size: int) -> float:
     """The operations in a banded or sparse factorisation, with its low-rank update, whatever the weights."""
+    if any(isinstance(D, Factored) for _, D in parts):
+        return math.inf
     if not all(A.sparse and (isinstance(D, Diagonal) or sp.issparse(D.matrix())) for A, D in parts):
         return math.inf
     for A, D in parts:

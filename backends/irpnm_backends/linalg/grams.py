@@ -9,10 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, Explicit, dense
+from irpnm_atoms.factored import Factored
 from irpnm_atoms.maps.base import Operator, scale_rows
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import fits
 from irpnm_atoms.symmetric import Diagonal, Symmetric
+from irpnm_backends.linalg.sparse import gram_of_rows, kernels, stored
 
 BLAS_SPEEDUP = 20  # of matrix products over matrix-vector products, for each operation
 
@@ -32,6 +34,8 @@ def active_columns(A: Operator, active: Array) -> Explicit:
 
 
 def weigh(D: Symmetric, matrix: Explicit) -> Explicit:
+    if isinstance(D, Factored):
+        return np.column_stack([D.apply(column) for column in dense(matrix).T])
     return scale_rows(matrix, D.values) if isinstance(D, Diagonal) else D.matrix() @ matrix
 
 
@@ -47,21 +51,28 @@ def is_identity(A: Operator) -> bool:
 
 def dense_gram(A: Operator, D: Symmetric, active: Array) -> Array:
     """AᵀDA on these columns."""
+    if isinstance(D, Factored):
+        rooted = D.root(active_columns(A, active))
+        return rooted.T @ rooted
     if is_identity(A):
         return dense(submatrix(D.matrix(), active))
+    if isinstance(D, Diagonal) and A.sparse and active.size == A.shape[1] and not _crowded(A.matrix()):
+        return gram_of_rows(stored(A, "csr"), D.values)
     columns = active_columns(A, active)
     blocks = getattr(D, "blocks", None)
     if callable(blocks) and sp.issparse(columns):
         return _gram_by_class(sp.csr_array(columns), blocks())
-    if (
-        sp.issparse(columns)
-        and BLAS_SPEEDUP * columns.nnz > math.prod(columns.shape)
-        and fits(20 * columns.nnz)
-    ):
+    if sp.issparse(columns) and _crowded(columns):
         columns = columns.toarray()
-    if isinstance(D, Diagonal) and isinstance(columns, np.ndarray):
-        return weighted_gram(columns, D.values)
+    if isinstance(D, Diagonal):
+        return (gram_of_rows if sp.issparse(columns) else weighted_gram)(columns, D.values)
     return dense(columns.T @ weigh(D, columns))
+
+
+def _crowded(matrix: Explicit) -> bool:
+    """Whether a sparse matrix is better multiplied by itself as a dense one. Compiled loops bear more."""
+    speedup = BLAS_SPEEDUP / 4 if kernels(matrix.nnz) else BLAS_SPEEDUP
+    return speedup * matrix.nnz > math.prod(matrix.shape) and fits(20 * matrix.nnz)
 
 
 def _gram_by_class(columns: Explicit, blocks: Array) -> Array:

@@ -8,16 +8,18 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, dense, norm, take
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, dense, is_scalar, norm, take
 from irpnm_atoms.factored import Factored
 from irpnm_atoms.maps.base import Operator, scale_rows, squared_column_norms
+from irpnm_backends.linalg import sparse
 from irpnm_backends.linalg.curvature import Curvature
 from irpnm_backends.linalg.precision import fits_single
 
 _MOST_REMEMBERED = 3000
 _WORTH_ARRANGING = 300
-_SMALL_WORK = 5e5
+SMALL_WORK = 5e5  # flops of a product that take about as long as the Python around it
 _CHEAP_GRAM = 3e7  # flops
+_SPARSE_ENTRY = 32.0  # the flops that pass while a sparse product and its transpose read one entry
 
 
 class GramCache:
@@ -26,6 +28,8 @@ class GramCache:
     def __init__(self, parts: Sequence[tuple[Operator, PerEntry]]) -> None:
         self.parts, self.size = parts, parts[0][0].shape[1]
         self.remote = any(operator.remote for operator, _ in parts)
+        self.sparse = any(A.sparse and not isinstance(D, Factored) for A, D in parts)
+        self.compiled = self.sparse and bool(sparse.kernels(sum(A.entries for A, _ in parts)))
         self._forget()
 
     def _forget(self) -> None:
@@ -40,16 +44,17 @@ class GramCache:
             A is B and (D is E or np.array_equal(D, E)) for (A, D), (B, E) in pairs
         )
 
-    def rooted(self, index: Array) -> Explicit:
-        """√D·A on these columns, stacked over the parts."""
+    def rooted(self, index: Array) -> tuple[Explicit, Array | None]:
+        """√D·A on these columns, stacked over the parts, and its squared column lengths if they came free."""
+        (A, weights), *others = self.parts
+        if self.compiled and not others:
+            return sparse.scaled_columns(A, index, np.sqrt(weights))
         blocks = [_times_root(operator.columns(index), weights) for operator, weights in self.parts]
-        if len(blocks) == 1:
-            return blocks[0]
-        return (
-            np.vstack(blocks)
-            if all(isinstance(b, np.ndarray) for b in blocks)
-            else sp.vstack(list(map(sp.csc_array, blocks)), format="csc")
-        )
+        if not others:
+            return blocks[0], None
+        if all(isinstance(block, np.ndarray) for block in blocks):
+            return np.vstack(blocks), None
+        return sp.vstack(list(map(sp.csc_array, blocks)), format="csc"), None
 
     def arranged(self, index: Array) -> Array:
         """These columns and perhaps a few more, in the order in which their Gram matrix is kept.
@@ -65,14 +70,15 @@ class GramCache:
             kept = index[self.place[index] >= 0]
             matrix = self.gram(kept)
             self._forget()
-            self.matrix, self.known, self._rooted = matrix, kept, [self.rooted(kept)]
+            self.matrix, self.known, self._rooted = matrix, kept, [self.rooted(kept)[0]]
             self.place[kept] = np.arange(kept.size)
         return np.concatenate([self.known, new])
 
     def gram(self, index: Array) -> Array:
         """Not to be written into."""
         new = index[self.place[index] < 0]
-        if new.size and (self.remote or self.known.size + new.size > max(_MOST_REMEMBERED, index.size)):
+        crowded = self.known.size + new.size > max(_MOST_REMEMBERED, index.size)
+        if new.size and (self.remote or self.compiled or crowded):
             self._forget()
             new = index
         if new.size:
@@ -86,8 +92,8 @@ class GramCache:
         if self.remote:
             self.matrix = sum(dense(operator.gram(new, weights)) for operator, weights in self.parts)  # type: ignore[assignment]
         else:
-            columns = self.rooted(new)
-            corner = dense(columns.T @ columns)
+            columns, _ = self.rooted(new)
+            corner = sparse.gram_of_rows(columns, 1.0) if sp.issparse(columns) else columns.T @ columns
             if self._rooted is None:
                 self.matrix, self._rooted = corner, [columns]
             else:
@@ -99,7 +105,13 @@ class GramCache:
 
 
 def _times_root(columns: Explicit, weights: PerEntry | Factored) -> Explicit:
-    return weights.root(columns) if isinstance(weights, Factored) else scale_rows(columns, np.sqrt(weights))
+    """Dense columns are overwritten."""
+    if isinstance(weights, Factored):
+        return weights.root(columns)
+    if not isinstance(columns, np.ndarray):
+        return scale_rows(columns, np.sqrt(weights))
+    columns *= np.sqrt(weights if is_scalar(weights) else weights[:, None])
+    return columns
 
 
 def bordered(matrix: Array, cross: Array, corner: Array) -> Array:
@@ -125,42 +137,40 @@ class Restricted:
     def __init__(self, cache: GramCache, shift: PerEntry, index: Array) -> None:
         self.cache, self.index, self.shift = cache, index, take(shift, index)
         rows = sum(operator.shape[0] for operator, _ in cache.parts)
-        self.sparse = any(A.sparse and not isinstance(D, Factored) for A, D in cache.parts)
+        self.sparse = cache.sparse
         unknown = np.count_nonzero(cache.place[index] < 0)
         cheap = (
             float(rows) * index.size * unknown <= _CHEAP_GRAM
             or 3 * index.size <= rows
             or 5 * unknown <= index.size <= 1.5 * rows
         )
-        self.rows, self._gram, self._columns = rows, None, None
+        self.rows = rows
+        self._gram: Explicit = None
+        self.columns: Explicit = None
         if cache.remote or (cheap and not self.sparse and index.size <= _MOST_REMEMBERED):
             self._gram = cache.gram(index)
             self.work, own = 2.0 * index.size**2, self._gram.diagonal()
         else:
-            self._columns = cache.rooted(index)
-            self.work = 4.0 * self._columns.size * (8 if self.sparse else 1)
-            own = squared_column_norms(self._columns, 1.0)
+            self.columns, own = cache.rooted(index)
+            self.work = self.columns.size * (_SPARSE_ENTRY if self.sparse else 4.0)
+            own = squared_column_norms(self.columns, 1.0) if own is None else own
         self.diagonal = own + self.shift
 
     @cached_property
     def _transposed(self) -> Explicit:
-        return self._columns.T  # type: ignore[union-attr]
+        return self.columns.T
 
     def apply(self, v: Array) -> Array:
-        product = self._gram @ v if self._gram is not None else self._transposed @ (self._columns @ v)
+        product = self._gram @ v if self._gram is not None else self._transposed @ (self.columns @ v)
         return product + self.shift * v
-
-    @property
-    def is_small(self) -> bool:
-        return self.work < _SMALL_WORK
 
     @cached_property
     def _single(self) -> Array | None:
         """The columns at unit length in float32, where halving the memory traffic pays for the copy."""
-        if self._columns is None or self.sparse or self.work < 4 * _SMALL_WORK:
+        if self.columns is None or self.sparse or self.work < 4 * SMALL_WORK:
             return None
         return (
-            np.multiply(self._columns, 1 / np.sqrt(self.diagonal), dtype=np.float32)
+            np.multiply(self.columns, 1 / np.sqrt(self.diagonal), dtype=np.float32)
             if fits_single(self.diagonal.max() ** 0.5) and fits_single(self.diagonal.min() ** 0.5)
             else None
         )
@@ -186,5 +196,8 @@ class Restricted:
     def block_work(self, chosen: Array) -> float:
         """About what `block` and its factorisation cost, in the flops of a product, which run slower."""
         unknown = 0 if self._gram is not None else np.count_nonzero(self.cache.place[self.index[chosen]] < 0)
-        forming = 0.0 if self.sparse else float(self.rows) * chosen.size * unknown
+        forming = float(self.rows) * chosen.size * unknown
+        if self.sparse and unknown:  # each entry meets those of its row
+            entries = self.columns.nnz * chosen.size / self.index.size
+            forming = _SPARSE_ENTRY * entries * (10 + entries / self.rows)
         return (forming + float(chosen.size) ** 3 / 2) / 5 + 20.0 * chosen.size**2

@@ -82,6 +82,3 @@ def _curvature_on(H: Curvature, active: Array, single: bool) -> Product:
         return np.multiply(rounded(v / length), length, dtype=float) + shift * v
 
     return product
-
-
-NewtonSystem = SemismoothStep

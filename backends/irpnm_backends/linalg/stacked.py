@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, is_scalar
+from irpnm_atoms.factored import Factored
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import Stack
 from irpnm_atoms.maps.explicit import Selection
@@ -49,7 +50,7 @@ class Stacked:
     def readable(self) -> bool:
         """Whether the entries of A and D are at hand."""
         at_hand = all((A.explicit or A.entries <= _SMALL_MAP) and not A.remote for A, _ in self.parts)
-        return at_hand and all(fits(4 * D.entries) for _, D in self.parts)
+        return at_hand and all(fits(4 * _formed(D, self.size)) for _, D in self.parts)
 
     @cached_property
     def iteration_cost(self) -> float:
@@ -62,6 +63,9 @@ class Stacked:
             return math.inf
         total = 0.0
         for A, D in self.parts:
+            if isinstance(D, Factored):
+                total += D.rank * active * (10 + order / BLAS_SPEEDUP)
+                continue
             if type(D).matrix is Symmetric.matrix:  # formed by one product for each column
                 total += D.size * self.iteration_cost / 2
             if is_identity(A):
@@ -103,3 +107,8 @@ def floor_on_groups(values: PerEntry, g: Penalty) -> PerEntry:
 
 def _stored_entries(D: Symmetric) -> float:
     return D.entries if isinstance(D, Stored) else D.size
+
+
+def _formed(D: Symmetric, columns: int) -> float:
+    """The numbers that are written out to apply D to this many columns."""
+    return float(D.rank) * columns if isinstance(D, Factored) else D.entries

@@ -7,13 +7,71 @@ until it crosses a kink, and from then on returns the kink. That finds kinks wit
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array
+from irpnm_atoms.arrays import Array, PerEntry, per_entry
 from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.symmetric import Diagonal, LowRank
 from irpnm_backends.linalg.cholesky import Cholesky
 
 _LONG = 1e6
 _TINY = 1e-300
+
+
+def newton_point(
+    g: Penalty,
+    J: Diagonal | LowRank,
+    free: Array,
+    matrix: Array,
+    start: Array,
+    slope: Array,
+    pull: Array,
+    step: PerEntry,
+) -> Array:
+    """The Newton point from `start`, which is a prox with this step and the Jacobian J.
+
+    `matrix` is the quadratic's on the `free` entries, and is overwritten. `slope` is that of the quadratic
+    plus g, and `pull` is the subgradient of g times the step.
+    """
+    reached, steps = start.copy(), per_entry(step, start.size)[free]
+    if isinstance(J, LowRank) and (
+        g.groups() is None or not J.base[free].all() or J.weights.min(initial=0) < 0
+    ):
+        reached[free] += _along_ties(J, free, matrix, slope[free], steps)
+        return reached
+    _add_curvature(matrix, J, free, steps)
+    factor = Cholesky(matrix)
+    move = factor.solve(-slope[free])
+    if g.groups() is None:
+        reached[free] += move
+    else:
+        respect = entrywise if g.separable else groupwise
+        reached[free] = respect(factor, start[free], move, g.take(free), pull[free], steps)
+    return reached
+
+
+def _add_curvature(matrix: Array, J: Diagonal | LowRank, free: Array, step: Array) -> None:
+    """Add the Hessian of g on the free entries, which is (J⁻¹ − I)/step for the Jacobian J of its prox."""
+    base = (J.base if isinstance(J, LowRank) else J.values)[free]
+    matrix.flat[:: free.size + 1] += (1 / base - 1) / step
+    if isinstance(J, LowRank):  # one column for each group, so Woodbury's identity is diagonal
+        columns, weights = J.factor_rows(free), J.weights
+        scaled = columns / (base * np.sqrt(step))[:, None]
+        matrix -= (scaled * (weights / (1 + weights * (columns**2).T.dot(1 / base)))) @ scaled.T
+
+
+def _along_ties(J: LowRank, free: Array, matrix: Array, slope: Array, step: Array) -> Array:
+    """The Newton move within the range of a singular J, whose entries are tied or sum to a constant."""
+    base, factor = J.base[free], sp.csr_array(J.factor)[free]
+    if np.isin(base, (0, 1)).all() and J.weights.min(initial=0) >= 0 and not abs(factor[base > 0]).sum():
+        basis = sp.hstack([factor, sp.eye_array(free.size, format="csc")[:, base > 0]], format="csc")
+        basis = basis[:, np.diff(basis.indptr) > 0]
+        return basis @ Cholesky(basis.T @ (basis.T @ matrix).T).solve(-slope @ basis)
+    inside = np.diag(base) + (factor.toarray() * J.weights) @ factor.T
+    outside = np.eye(free.size) - inside
+    # Any stiffness will do across the range, since the move is taken back into it.
+    bending = (inside + outside / _LONG) @ outside / step
+    return inside @ Cholesky(inside @ matrix @ inside + bending).solve(-inside @ slope)
 
 
 def entrywise(factor: Cholesky, start: Array, move: Array, g: Penalty, pull: Array, step: Array) -> Array:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, norm, per_entry
+from irpnm_atoms.arrays import Array, PerEntry, norm
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
+from irpnm_atoms.symmetric import Diagonal, LowRank
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.scales import valid_metric
+from irpnm_backends.inner.coordinates import Descent, ramps
 from irpnm_backends.inner.momentum import Fista
-from irpnm_backends.inner.working_set import kinks
-from irpnm_backends.linalg.cholesky import Cholesky
-from irpnm_backends.linalg.restricted import Restricted
+from irpnm_backends.inner.working_set.kinks import newton_point
+from irpnm_backends.linalg.narrowed import Narrowed
+from irpnm_backends.linalg.restricted import SMALL_WORK, Restricted
 
 _OVERHEAD = 2e5  # the flops that pass while Python takes one step
 _NEWTON_OVERHEAD = 10 * _OVERHEAD
 _BATCH = 8
-_MOST_STEPS = 4000
+_MOST_BATCHES = 500
+_SWEEPS = 25  # in a batch of coordinate descent; entries that it drops wait for the next
 _MOST_FACTORISED = 3000
 
 
@@ -25,15 +29,25 @@ class Quadratic(Fista):
     """⟨slope, y − y₀⟩ + ½⟨y − y₀, G(y − y₀)⟩ + g(y). `y` and `gradient` are the best point and its slope."""
 
     def __init__(
-        self, G: Restricted, g: Penalty, y: Array, slope: Array, metric: PerEntry, single_precision: bool
+        self,
+        G: Restricted | Narrowed,
+        g: Penalty,
+        y: Array,
+        slope: Array,
+        metric: PerEntry,
+        single_precision: bool,
     ) -> None:
         super().__init__(g, y, slope, valid_metric(G.diagonal, g))
-        self.G = G
+        self.G, self.is_small, self._metric = G, G.work < SMALL_WORK, metric
         self._root, self._unit = np.sqrt(metric), 1 / metric
         self._single_precision, self._may_round, self.rounded = single_precision, False, False
 
     def residual(self, y: Array, gradient: Array) -> float:
         return norm(self._root * (y - self.g.prox(y - self._unit * gradient, self._unit)))
+
+    def exact_gradient(self, start: Array, slope: Array) -> Array:
+        """`gradient` without the errors of float32, given the gradient at another point."""
+        return slope + self.G.apply(self.y - start) if self.rounded else self.gradient
 
     def solve(self, needed: float, wanted: float, monitor: Monitor, settled: bool) -> bool:
         """Aim at the residual `wanted`, and say whether `needed` was reached. If the active set is likely
@@ -41,16 +55,14 @@ class Quadratic(Fista):
         if settled:
             self._newton(_NEWTON_OVERHEAD + _BATCH * (self.G.work + _OVERHEAD))
         residual = first = self.residual(self.y, self.gradient)
-        patience = 0.5 if self.G.is_small else 1.5  # work spent on steps before a Newton step, over its cost
-        spent, batch, last = 0.0, _BATCH * (self.G.work + _OVERHEAD), _MOST_STEPS // _BATCH
-        for count in range(_MOST_STEPS // _BATCH):
+        patience = 0.5 if self.is_small else 1.5  # work spent on steps before a Newton step, over its cost
+        spent, last = 0.0, _MOST_BATCHES
+        for count in range(_MOST_BATCHES):
             # The rounding errors of float32 have added up to this much.
             if residual <= wanted or count > last or (self.rounded and residual <= 1e-5 * first):
                 break
             monitor.tick()
-            self._may_round = self._single_precision and count >= 2
-            for _ in range(_BATCH):
-                self.step(self._times)
+            batch = self._advance(count, wanted)
             previous, residual, spent = residual, self.residual(self.y, self.gradient), spent + batch
             if residual <= needed:
                 last = min(last, 4 * count + 8)
@@ -63,6 +75,13 @@ class Quadratic(Fista):
                     residual = self.residual(self.y, self.gradient)
         return residual <= max(needed, 1e-5 * first * self.rounded)
 
+    def _advance(self, count: int, wanted: float) -> float:
+        """Take the batch of steps with this number, and return its cost."""
+        self._may_round = self._single_precision and count >= 2
+        for _ in range(_BATCH):
+            self.step(self._times)
+        return _BATCH * (self.G.work + _OVERHEAD)
+
     def _times(self, v: Array) -> Array:
         rough = self.G.rough_apply(v) if self._may_round else None
         self.rounded |= rough is not None
@@ -70,8 +89,8 @@ class Quadratic(Fista):
 
     def _newton(self, budget: float) -> bool | None:
         """Whether a Newton step on the free entries helped; None if it would cost more than the budget."""
-        g, y, step = self.g, self.y, per_entry(1 / (self.lipschitz * self.scale), self.y.size)
-        if not g.separable and g.groups() is None:
+        g, y, step = self.g, self.y, 1 / (self.lipschitz * self.scale)
+        if budget < _NEWTON_OVERHEAD:
             return None
         shifted = y - step * self.gradient
         jacobian, near = g.jacobian(shifted, step), g.prox(shifted, step)
@@ -79,20 +98,17 @@ class Quadratic(Fista):
         # A curved penalty needs several Newton steps, so it affords smaller ones.
         if (
             not 0 < free.size <= _MOST_FACTORISED // (1 if g.separable else 3)
+            or not isinstance(jacobian, Diagonal | LowRank)
             or self.G.block_work(free) + _NEWTON_OVERHEAD > budget
         ):
             return None
-        subgradient, slope = (shifted - near) / step, self.gradient + self.G.apply(near - y)
+        pull, slope = shifted - near, self.gradient + self.G.apply(near - y)
         matrix = self.G.block(free)
         matrix.flat[:: free.size + 1] *= 1 + 1e-13
         try:
-            _add_curvature(matrix, jacobian, free, step[free])
-            factor = Cholesky(matrix)
+            reached = newton_point(g, jacobian, free, matrix, near, slope + pull / step, pull, step)
         except np.linalg.LinAlgError:
             return False
-        reached, move = near.copy(), factor.solve(-(slope + subgradient)[free])
-        respect = kinks.entrywise if g.separable else kinks.groupwise
-        reached[free] = respect(factor, near[free], move, g.take(free), (shifted - near)[free], step[free])
         for length in (1.0, 0.3, 0.05):
             trial = g.project(reached if length == 1 else near + length * (reached - near))
             gradient = self.gradient + self.G.apply(trial - y)
@@ -106,15 +122,20 @@ class Quadratic(Fista):
         return False
 
 
-def _add_curvature(matrix: Array, jacobian: Symmetric, free: Array, step: Array) -> None:
-    """Add the Hessian of g on the free entries, which is (J⁻¹ − I)/step for the Jacobian J of its prox."""
-    if not isinstance(jacobian, Diagonal | LowRank):
-        raise np.linalg.LinAlgError
-    base = (jacobian.base if isinstance(jacobian, LowRank) else jacobian.values)[free]
-    if not base.min() > 0:
-        raise np.linalg.LinAlgError
-    matrix.flat[:: free.size + 1] += (1 / base - 1) / step
-    if isinstance(jacobian, LowRank):  # one column for each group, so Woodbury's identity is diagonal
-        columns, weights = jacobian.factor_rows(free), jacobian.weights
-        scaled = columns / (base * np.sqrt(step))[:, None]
-        matrix -= (scaled * (weights / (1 + weights * (columns**2).T.dot(1 / base)))) @ scaled.T
+class Coordinatewise(Quadratic):
+    """The same, with compiled coordinate descent for steps. G has sparse columns, and g has `ramps`."""
+
+    G: Restricted
+
+    @cached_property
+    def _descent(self) -> Descent:
+        G, penalty = self.G, ramps(self.g)
+        assert penalty is not None
+        return Descent(G.columns, G.shift, G.diagonal, penalty, self._metric)
+
+    def _advance(self, count: int, wanted: float) -> float:
+        G, entries = self.G, self.G.columns.nnz + 4 * self.y.size
+        budget = min(8 * (count + 1), _SWEEPS) * entries + count
+        y, image, read = self._descent.run(self.y, self.gradient, wanted, budget)
+        self.restart(y, self.gradient + image @ G.columns + G.shift * (y - self.y))
+        return (1 + read / entries) * G.work + _OVERHEAD

@@ -15,16 +15,20 @@ from irpnm_atoms.penalties.merge import is_zero
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.inner.coordinates import ramps
 from irpnm_backends.inner.subproblem import Candidate, InnerSolver, Subproblem
-from irpnm_backends.inner.working_set.quadratic import Quadratic
-from irpnm_backends.linalg.curvature import exact_curvature
+from irpnm_backends.inner.working_set.choice import Chooser
+from irpnm_backends.inner.working_set.quadratic import Coordinatewise, Quadratic
+from irpnm_backends.inner.working_set.support import divisible
+from irpnm_backends.linalg.curvature import exact_curvature, part_images
+from irpnm_backends.linalg.diagonalised import mapped_terms
+from irpnm_backends.linalg.narrowed import Narrowed, repeats
 from irpnm_backends.linalg.restricted import GramCache, Restricted, weighted_parts
 
 _WORTHWHILE = 5e4  # matrix entries
-_FIRST_SIZE = 100
-_SPARSE_SHARE = 25  # a few steps on this share of sparse columns cost less than one pass over all
 _MOST_REMOTE = 5000
 _ROUNDS = 40
+_ALL = 1 - 1e-9  # a set with this share of the residual holds every entry that wants to move
 
 
 def _has_remote_gram(operator: Operator) -> bool:
@@ -38,28 +42,39 @@ def _has_root(term: Term[Smooth]) -> bool:
     return term.function.diagonal_hessian or (term.function.factored_hessian and not term.operator.remote)
 
 
+def _by_columns(problem: Canonical) -> bool:
+    """Whether √D·A can be formed column by column. Otherwise G on a working set is known by products."""
+    return all(_has_root(term) and not repeats(term.operator) for term in problem.smooth)
+
+
 def reasons(problem: Canonical, asked: bool) -> tuple[str, ...] | None:
     """Why a working set suits the model, or None if it does not."""
-    maps = [term.operator for term in problem.smooth if not isinstance(term.operator, Selection)]
-    if not maps or not all(map(_has_root, problem.smooth)):
+    terms = mapped_terms(problem)
+    maps = [term.operator for term in terms]
+    if all(isinstance(t.operator, Selection) and t.function.diagonal_hessian for t in terms):
         return None
     # A fused penalty ties all the columns together, but its prox is cheap enough for momentum steps.
-    if problem.g.groups() is None and not any(term.function.fused for term in problem.g_terms):
-        return None
-    if not all(operator.explicit or _has_remote_gram(operator) for operator in maps):
+    divided = divisible(problem.g)
+    if (
+        not divided.separable
+        and divided.groups() is None
+        and not any(t.function.fused for t in problem.g_terms)
+    ):
         return None
     if any(operator.remote for operator in maps):
-        return ("The data is on the workers, which form the Gram matrix of a working set of columns.",)
-    if not asked and (is_zero(problem.g) or sum(operator.entries for operator in maps) < _WORTHWHILE):
+        gram = _by_columns(problem) and all(A.explicit or _has_remote_gram(A) for A in maps)
+        return (
+            "The data is on the workers, which form the Gram matrix of a working set of columns.",
+        ) * gram or None
+    if not all(operator.explicit or repeats(operator) for operator in maps):
+        return None
+    # A quadratic form on x itself has no columns to skip, and is best factorised.
+    if any(t.function.quadratic and not t.function.diagonal_hessian for t in terms):
+        return None
+    entries = sum(t.operator.entries + (0 if _has_root(t) else t.function.size**1.5) for t in terms)
+    if not asked and (is_zero(problem.g) or entries < _WORTHWHILE):
         return None
     return ("The matrices are stored and g has a cheap prox, so only the columns that matter are read.",)
-
-
-def _urge(subproblem: Subproblem, y: Array, gradient: Array, factor: float, labels: Array | None) -> Array:
-    """How far a step with this multiple of the gradient moves each entry or group, squared."""
-    step = 1 / subproblem.metric
-    urge = subproblem.metric * (subproblem.point.problem.g.prox(y - factor * step * gradient, step) - y) ** 2
-    return urge if labels is None else np.bincount(labels, urge)
 
 
 class WorkingSet:
@@ -77,104 +92,87 @@ class WorkingSet:
             self.failed, self.name = True, self.fallback.name
         return found or self.fallback.solve(subproblem, monitor)
 
-    def _solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate | None:
-        point, G, metric, target = (
-            subproblem.point,
-            subproblem.curvature,
-            subproblem.metric,
-            subproblem.target,
-        )
-        g, parts = point.problem.g, weighted_parts(G)
-        cache = self.workspace.get("gram")
+    def _cache(self, subproblem: Subproblem) -> GramCache | None:
+        if not _by_columns(subproblem.point.problem):
+            return None
+        parts, cache = weighted_parts(subproblem.curvature), self.workspace.get("gram")
         if cache is None or not cache.serves(parts):
             cache = self.workspace["gram"] = GramCache(parts)
+        return cache
+
+    def _solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate | None:
+        point, G, target = subproblem.point, subproblem.curvature, subproblem.target
+        problem, cache = point.problem, self._cache(subproblem)
+        remote = cache is not None and cache.remote
+        sweeps = cache is not None and cache.compiled and not remote and ramps(problem.g) is not None
+        chooser = Chooser(subproblem, remote, sweeps)
         # With the Gram matrix of an earlier solve, the exact solution costs less than one more round.
-        resumed = cache.known.size > 0
+        resumed = cache is not None and cache.known.size > 0
         y, gradient = point.x, point.gradient
         residual = subproblem.residual(y, gradient)
         # Going beyond the target costs less than another outer step, with its passes over all the data.
-        ideal = min(
-            0.5 * target, max(0.3 * subproblem.final, 0.0 if point.problem.quadratic else 0.1 * target)
-        )
-        for _ in range(_ROUNDS):
-            index, complete = self._choose(subproblem, y, gradient, cache.remote)
-            if cache.remote and not (index.size <= _MOST_REMOTE and fits(3.0 * index.size**2)):
+        ideal = min(0.5 * target, max(0.3 * subproblem.final, 0.0 if problem.quadratic else 0.1 * target))
+        for number in range(_ROUNDS):
+            index, complete = chooser.choose(y, gradient)
+            if remote and not (index.size <= _MOST_REMOTE and fits(3.0 * index.size**2)):
                 return None
             whole = index.size == y.size
-            index = index if whole else cache.arranged(index)
-            small = Quadratic(
-                Restricted(cache, G.shift, index),
-                g if whole else g.take(index),
+            index = index if whole or cache is None else cache.arranged(index)
+            small = (Coordinatewise if sweeps else Quadratic)(
+                Narrowed(G, index) if cache is None else Restricted(cache, G.shift, index),
+                problem.g if whole else chooser.divided.take(index),
                 y[index],
                 gradient[index],
-                take(metric, index),
+                take(subproblem.metric, index),
                 self.single_precision,
             )
+            own = small.residual(small.y, small.gradient)
+            # A step that a further one must follow anyway need not look for entries that it sets moving.
+            frozen = not (number or problem.convex_quadratic or subproblem.strict) and own >= _ALL * residual
             # While columns are missing, accuracy would be wasted. On the client it costs no round trip.
-            if whole or cache.remote:
+            if whole or remote or frozen:
                 needed, wanted = 0.5 * target, ideal
             elif complete:
                 needed = max(0.5 * target, 0.003 * residual)
-                wanted = (
-                    ideal
-                    if small.G.is_small or resumed
-                    else max(ideal, (1e-2 if needed == 0.5 * target else 1) * needed)
-                )
+                near = (1e-2 if needed == 0.5 * target else 1) * needed
+                wanted = ideal if (small.is_small and not sweeps) or resumed else max(ideal, near)
             else:
-                needed = wanted = min(
-                    max(0.5 * target, 0.1 * residual), 0.3 * small.residual(small.y, small.gradient)
-                )
+                needed = wanted = min(max(0.5 * target, 0.1 * residual), 0.3 * own)
             settled = complete and wanted < 0.01 * residual and 4 * np.count_nonzero(small.y) >= index.size
             if not small.solve(needed, wanted, monitor, bool(settled)):
                 return None
             y = y.copy()
             y[index] = small.y
-            reached = point.problem.at(y)
-            exact = whole and not small.rounded
-            gradient = small.gradient if exact else self._model_gradient(subproblem, reached)
-            residual = subproblem.residual(y, gradient)
-            if exact or residual <= target:
-                return self._candidate(subproblem, reached, gradient)
+            reached = problem.at(y)
+            if whole and not small.rounded:
+                return self._candidate(subproblem, reached, small.gradient)
+            if frozen:
+                gradient = gradient.copy()
+                gradient[index] = small.exact_gradient(point.x[index], point.gradient[index])
+            else:
+                gradient = self._model_gradient(subproblem, reached)
+            if (residual := subproblem.residual(y, gradient)) <= target:
+                return self._candidate(subproblem, reached, gradient, residual)
+            if frozen:
+                gradient = self._model_gradient(subproblem, reached)
+                residual = subproblem.residual(y, gradient)
         return None
 
     @staticmethod
     def _model_gradient(subproblem: Subproblem, reached: Point) -> Array:
         point, G = subproblem.point, subproblem.curvature
-        if not (point.problem.quadratic and point.problem.convex):
-            return point.gradient + G.apply(reached.x - point.x)
+        if not (point.problem.convex_quadratic and point.problem.convex):
+            pairs = zip(G.parts, part_images(point, reached), strict=True)
+            pulls = (A.adjoint(D.apply(image)) for (A, D), image in pairs)
+            return sum(pulls, point.gradient + G.shift * (reached.x - point.x))
         # The model is then f itself but for μ, and the next step needs this gradient anyway.
         return reached.gradient + (G.shift - exact_curvature(point).shift) * (reached.x - point.x)
 
     @staticmethod
-    def _candidate(subproblem: Subproblem, reached: Point, gradient: Array) -> Candidate | None:
+    def _candidate(
+        subproblem: Subproblem, reached: Point, gradient: Array, residual: float | None = None
+    ) -> Candidate | None:
         y, subgradient = reached.x, subproblem.subgradient(reached.x, gradient)
-        return (
-            Candidate(y, gradient, subgradient, point=reached) if subproblem.descends(y, gradient) else None
-        )
-
-    @staticmethod
-    def _choose(subproblem: Subproblem, y: Array, gradient: Array, generous: bool) -> tuple[Array, bool]:
-        """The entries off a kink and those nearest to leaving one, and whether that is all that want to."""
-        g, step = subproblem.point.problem.g, 1 / subproblem.metric
-        if not g.separable and g.groups() is None:
-            return np.arange(y.size), True
-        moving = (g.prox(y, step) != y) | g.jacobian(y, step).support()
-        labels = None if g.separable else g.groups()
-        urge = _urge(subproblem, y, gradient, 2.0 if generous else 1.1, labels)
-        if labels is not None:
-            moving = np.bincount(labels, moving) > 0
-        urge[moving] = 0.0
-        waiting = np.flatnonzero(urge)
-        first = _FIRST_SIZE * (10 if generous else 1)
-        if all(operator.sparse for operator, _ in subproblem.curvature.parts):
-            first = max(first, y.size // _SPARSE_SHARE)
-        room = max(np.count_nonzero(moving), first * moving.size // y.size, 1)
-        if labels is None:  # hardly more entries than there are rows can be nonzero
-            rows = sum(operator.shape[0] for operator, _ in subproblem.curvature.parts)
-            room = min(room, max(rows // 4, rows - room, _FIRST_SIZE))
-        fit = waiting.size <= room
-        complete = fit or 2 * np.count_nonzero(_urge(subproblem, y, gradient, 1.0, labels)[waiting]) <= room
-        moving[waiting if fit else waiting[np.argpartition(-urge[waiting], room)[:room]]] = True
-        if not moving.any():
-            moving[0] = True
-        return np.flatnonzero(moving if labels is None else moving[labels]), complete
+        if not subproblem.descends(y, gradient):
+            return None
+        return Candidate(y, gradient, subgradient, None if subproblem.strict else residual, reached)

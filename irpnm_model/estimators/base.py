@@ -25,6 +25,7 @@ from irpnm_model.estimators.losses import LOG_LINK, LOGISTIC, LOSSES, Loss, is_s
 from irpnm_model.estimators.objective import Fit, LinearModel, Recipe
 from irpnm_model.estimators.penalties import Penalty
 from irpnm_model.estimators.warning import warn
+from irpnm_model.language.labels import along, labels_of
 from irpnm_model.solving.result import Result
 
 _SPARSE = ("csr", "csc")
@@ -78,7 +79,7 @@ class Sparse(BaseEstimator):
         """Last come the sample weights alone, without those of the classes."""
         for flag in ("fit_intercept", "positive", "warm_start"):
             require_flag(flag, getattr(self, flag))
-        numeric = not is_classifier(self)
+        numeric, columns = not is_classifier(self), along(labels_of(X), -1)
         X, y = validate_data(
             self, X, y, accept_sparse=_SPARSE, dtype=np.float64, y_numeric=numeric, multi_output=numeric
         )
@@ -88,6 +89,7 @@ class Sparse(BaseEstimator):
             Penalty(self.penalty, self.penalty_params),
             {"tol": self.tol, "max_iter": self.max_iter},
         )
+        penalty.require_order(columns)
         recipe = Recipe(loss, penalty, bool(self.fit_intercept), bool(self.positive), options)
         weights = None if sample_weight is None else _check_sample_weight(sample_weight, X, dtype=np.float64)
         if weights is not None:

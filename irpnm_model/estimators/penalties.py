@@ -12,6 +12,7 @@ from irpnm_model.catalogue import nonsmooth, smooth
 from irpnm_model.custom.formulas import FormulaAtom
 from irpnm_model.estimators.choices import ATOMS, accepts, read_constants, require_number, resolve, takes
 from irpnm_model.language.expression import Expression
+from irpnm_model.language.labels import labels_of, require_same_order
 
 
 def l2(w: Expression, weights: Any = None) -> Expression:
@@ -35,6 +36,12 @@ class Penalty:
         params = None if choice is None else params
         self.alpha_is_lam = takes(self.function, "lam") and "lam" not in (params or ())
         self.params = read_constants(self.function, params, "penalty", ("lam",) * self.alpha_is_lam)
+
+    def require_order(self, features: Any) -> None:
+        """Refuse a labelled constant that has the labels of X's columns in another order."""
+        for value in self.params.values():
+            for labels in labels_of(value):
+                require_same_order(features, labels)
 
     def __call__(self, w: Expression, alpha: Any) -> Expression:
         params = dict(self.params)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import clone, is_classifier
+from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
@@ -43,12 +44,8 @@ class CrossValidated(Sparse):
 
     def __sklearn_clone__(self) -> Self:
         """An executor is shared, since it cannot be copied."""
-        params = self.get_params(deep=False)
-        twin = type(self)(
-            **{name: v if name == "executor" else clone(v, safe=False) for name, v in params.items()}
-        )
-        for name in {"_metadata_request", "_sklearn_output_config"} & vars(self).keys():
-            setattr(twin, name, clone(getattr(self, name), safe=False))
+        twin = Sparse.__sklearn_clone__(copy.copy(self))  # which leaves it out, as pickling does
+        twin.executor = self.executor
         return twin
 
     def __getstate__(self) -> dict[str, Any]:

@@ -50,15 +50,20 @@ class Path(Sequence[Result]):
         return printable(f"Path({len(self)} values of {self._name}, {solved} solved)")
 
     def plot(self, variable: Variable | None = None, ax: Any = None) -> Any:
-        """The entries of a variable, by default the largest, against the parameter. Needs Matplotlib."""
+        """The entries of a variable, by default the largest, against the parameter. Needs Matplotlib.
+
+        Of complex entries, the moduli are drawn.
+        """
         from irpnm_model.plots.path import plot_path
 
         if variable is None:
-            place, _ = max(self[0]._places.values(), key=lambda found: np.prod(found[1]))
-            entries = [result.flat[place] for result in self]
+            place = max(self[0]._places.values(), key=lambda found: np.prod(found.shape))
+            entries = np.array([np.ravel(place.read(result.flat)) for result in self])
         else:
-            entries = [np.ravel(result[variable]) for result in self]
-        return plot_path(self._name, self.values, np.array(entries), ax)
+            entries = np.array([np.ravel(result[variable]) for result in self])
+        return plot_path(
+            self._name, self.values, np.abs(entries) if np.iscomplexobj(entries) else entries, ax
+        )
 
 
 def solve_path(

@@ -1,11 +1,15 @@
 """Grids, folds and scorers of the cross-validated estimators."""
 
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
 import sklearn
 from sklearn import datasets, linear_model, metrics
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -164,3 +168,16 @@ def test_the_multi_task_lasso_is_scikit_learns():
     theirs = linear_model.MultiTaskLassoCV(alphas=ours.alphas_, cv=2, tol=1e-12).fit(scale(exercise), body)
     np.testing.assert_allclose(-ours.cv_scores_ * 2 / 3, theirs.mse_path_, rtol=1e-6)
     assert ours.alphas_[0] == pytest.approx(np.linalg.norm(scale(exercise).T @ body, axis=1).max() / 20)
+
+
+@pytest.mark.parametrize(("penalty", "params"), [("l0", None), ("lq", {"q": 0.5}), ("capped_l1", {"c": 0.1})])
+def test_counting_penalties_find_the_planted_features(penalty, params, regression):
+    A, b = regression
+    ours = SparseRegressorCV(penalty=penalty, penalty_params=params, alphas=6, cv=2).fit(A, b + 7)
+    assert np.flatnonzero(ours.coef_).tolist() == [0, 1, 4]
+
+
+def test_a_clone_shares_the_executor_and_a_pickle_drops_it():
+    with ThreadPoolExecutor(1) as pool:
+        ours = clone(quick(executor=pool))
+    assert ours.executor is pool and pickle.loads(pickle.dumps(ours)).executor is None

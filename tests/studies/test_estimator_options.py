@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 import statsmodels.api as sm
@@ -187,3 +188,9 @@ def test_either_librarys_filter_silences_a_fit(estimator, category):
     with warnings.catch_warnings(action="error"):
         warnings.simplefilter("ignore", category)
         estimator.fit(X, y)
+
+
+def test_weights_labelled_in_another_order_are_refused():
+    frame, weights = pd.DataFrame(X[:, :2], columns=["p", "q"]), pd.Series({"q": 0.0, "p": 1.0})
+    with pytest.raises(im.ModelError, match="different orders"):
+        SparseRegressor(penalty_params={"weights": weights}).fit(frame, y)

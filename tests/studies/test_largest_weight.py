@@ -62,3 +62,22 @@ def test_a_formula_without_a_kink_has_none():
     x, lam = im.Variable(2), im.Parameter()
     with pytest.raises(im.ModelError, match="no penalty with a kink"):
         lambda_max(im.sum_squares(x - 1) + lam * im.penalty_atom(lambda u: abs(u) ** 1.5)(x), lam)
+
+
+def test_a_count_vanishes_where_the_best_entry_stops_paying():
+    x, lam = im.Variable(3), im.Parameter()
+    path = im.Problem(im.sum_squares(x - [4, -1, 0.1]) / 2 + lam * im.norm0(x)).path(lam)
+    assert path.values[0] == pytest.approx(8) and [np.count_nonzero(path[k].x) for k in (0, 1, -1)] == [
+        0,
+        1,
+        3,
+    ]
+
+
+@pytest.mark.parametrize("penalty", [im.norm0, lambda u: im.lq(u, 0.5), lambda u: im.capped_l1(u, 0.1)])
+def test_a_refitted_intercept_counts_for_penalties_that_jump(penalty, regression):
+    (A, b), x, c, lam = regression, im.Variable(8), im.Variable(), im.Parameter()
+    problem = im.Problem(im.sum_squares((A + 3) @ x + c - b) + lam * penalty(x))
+    top, state = largest_weight(problem._program, lam)
+    at, below = problem.path(lam, [top, 0.99 * top], x0=state.x)
+    assert not at[x].any() and below[x].any()

@@ -21,9 +21,13 @@ _NARROWING, _RELAXATION = 450, 1.7
 _STRIDE = 10  # steps between two looks at the objective
 
 
+def _squares(u: np.ndarray) -> np.ndarray:
+    return (u * u.conj()).real
+
+
 @dataclass(frozen=True)
 class Robust:
-    """The model on flat real vectors. h sums the norms of the columns of Wx, seen as `width` rows."""
+    """On flat real or complex vectors. h sums the norms of the columns of Wx, seen as `width` rows."""
 
     A: Product
     At: Product
@@ -36,15 +40,15 @@ class Robust:
 
     def norms(self, v: np.ndarray) -> np.ndarray:
         rows = v.reshape(self.width, -1)
-        return np.abs(v) if self.width == 1 else np.sqrt(np.einsum("ij,ij->j", rows, rows))
+        return np.abs(v) if self.width == 1 else np.sqrt(np.einsum("ij,ij->j", rows, rows.conj()).real)
 
     def dual_ball(self, q: np.ndarray) -> np.ndarray:
-        if self.width == 1:
+        if self.width == 1 and np.isrealobj(q):
             return q.clip(-self.lam, self.lam)
         return (q.reshape(self.width, -1) / np.maximum(self.norms(q) / self.lam, 1)).ravel()
 
     def value(self, u: np.ndarray, v: np.ndarray) -> float:
-        return float(np.log1p(u * u / self.nu).sum() + self.lam * self.norms(v).sum())
+        return float(np.log1p(_squares(u) / self.nu).sum() + self.lam * self.norms(v).sum())
 
     def objective(self, x: np.ndarray) -> float:
         return self.value(self.A(x) - self.b, self.W(x))
@@ -74,7 +78,7 @@ def iterates(model: Robust, rho: float, sigma: float) -> Iterator[tuple[np.ndarr
         x1 = x - (At(p) + Wt(q)) / L
         u1, v1 = A(x1) - b, W(x1)
         s = p / rho + 2 * u1 - u
-        z = s * rho / (rho + 2 * (width / nu) ** 0.5 / (width + z * z))
+        z = s * rho / (rho + 2 * (width / nu) ** 0.5 / (width + _squares(z)))
         p1, q1 = rho * (s - z), model.dual_ball(q + sigma * (2 * v1 - v))
         yield u1, v1
         pairs = zip((x, u, v, p, q), (x1, u1, v1, p1, q1), strict=True)

@@ -12,7 +12,8 @@ from irpnm_atoms.arrays import Shape, probe
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Entrywise, Formulas, Function
 from irpnm_atoms.maps.axes import read_axes
-from irpnm_atoms.maps.parts import on_parts, real_form
+from irpnm_atoms.maps.on_parts import on_parts
+from irpnm_atoms.maps.parts import real_form
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.complex_matrix import OfComplexMatrix
 from irpnm_atoms.penalties.modulus import penalty_of_moduli

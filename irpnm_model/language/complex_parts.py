@@ -14,7 +14,8 @@ import numpy as np
 
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.maps.explicit import Selection
-from irpnm_atoms.maps.parts import conjugation, embedding, on_parts
+from irpnm_atoms.maps.on_parts import on_parts
+from irpnm_atoms.maps.parts import conjugation, embedding
 from irpnm_atoms.smooth.quad_form import QuadForm
 from irpnm_model.language import primitives, shaping
 from irpnm_model.language.complex_nodes import (

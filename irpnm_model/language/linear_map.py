@@ -15,7 +15,8 @@ from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.maps.foreign import Foreign
-from irpnm_atoms.maps.parts import ComplexScaling, conjugation, embedding, on_parts, on_real, real_form
+from irpnm_atoms.maps.on_parts import on_parts
+from irpnm_atoms.maps.parts import ComplexScaling, conjugation, embedding, on_real, real_form
 from irpnm_model.language.complex_nodes import ComplexMapped
 from irpnm_model.language.data import as_array, as_data, glimpse, is_dask
 from irpnm_model.language.expression import Expression, as_expression, opaque

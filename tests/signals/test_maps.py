@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import pywt
+import scipy.fft
 import scipy.ndimage
 import scipy.signal
 import skimage.transform
@@ -12,7 +13,8 @@ from irpnm_atoms.contract.maps import check_map
 from irpnm_atoms.maps import algebra, radon, stencil
 from irpnm_atoms.maps.composite import best_basis
 from irpnm_atoms.maps.explicit import Selection
-from irpnm_atoms.maps.parts import ComplexScaling, on_parts
+from irpnm_atoms.maps.on_parts import on_parts
+from irpnm_atoms.maps.parts import ComplexScaling
 
 rng = np.random.default_rng(2)
 
@@ -138,6 +140,8 @@ def test_maps_of_parts_keep_the_contract():
         ComplexScaling((4, 3), random(3), real_argument=True),
         on_parts(im.gaussian_blur((4, 5), 1, 3).operator),
         on_parts(im.finite_difference((4, 5)).operator),
+        on_parts(im.finite_difference((4, 5), None, "wrap").operator),
+        on_parts(stencil.inner_gradient((4, 3, 2), (0, 1))),
         on_parts(im.linear_map(rng.random((3, 4))).operator),
         on_parts(Selection(5, np.array([1, 1, 4]), rng.random(3))),
         stencil.inner_gradient((4, 2, 5), (0, 2)),
@@ -171,3 +175,12 @@ def test_the_grid_and_the_basis_survive_masks_stacks_and_coils():
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(im.ModelError, match=message):
         make()
+
+
+@pytest.mark.parametrize("shape", [(70, 20, 3), (20, 5, 6)])
+def test_channels_and_short_axes(shape):
+    x, kernel = rng.random(shape), np.outer([1, 2, 4], [3, 1])[..., None]
+    np.testing.assert_allclose(im.dct(shape) @ x, scipy.fft.dctn(x, norm="ortho"), atol=1e-12)
+    np.testing.assert_allclose(im.convolution(shape, kernel) @ x, scipy.ndimage.convolve(x, kernel))
+    assert_contract(im.dct(shape).operator)
+    assert_contract(im.convolution(shape, kernel).operator)

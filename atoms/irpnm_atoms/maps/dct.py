@@ -10,6 +10,9 @@ import scipy.fft
 
 from irpnm_atoms.arrays import Array, Shape
 from irpnm_atoms.maps.base import Operator, Spectrum
+from irpnm_atoms.maps.kronecker import PerAxis
+
+_LONGEST_PRODUCT = 64
 
 
 def scattered(y: Array, rows: Array | None, shape: Shape, distinct: bool) -> Array:
@@ -40,12 +43,31 @@ class DCT(Operator):
         return self.rows is None or np.bincount(self.rows).max() == 1
 
     def apply(self, x: Array) -> Array:
-        full = scipy.fft.dctn(x.reshape(self.array_shape), norm="ortho").ravel()
+        full = self._transform(x.reshape(self.array_shape), transposed=False)
         return full if self.rows is None else full.take(self.rows)
 
     def adjoint(self, y: Array) -> Array:
         full = scattered(y, self.rows, self.array_shape, self._distinct)
-        return scipy.fft.idctn(full, norm="ortho", overwrite_x=self.rows is not None).ravel()
+        return self._transform(full, transposed=True)
+
+    @cached_property
+    def _short(self) -> PerAxis | None:
+        """The transform of the axes that a product with its matrix serves faster than an FFT does."""
+        shape = self.array_shape
+        if len(shape) < 3 or shape[-1] > _LONGEST_PRODUCT:
+            return None
+        sizes = shape if max(shape) <= _LONGEST_PRODUCT else shape[-1:]
+        return PerAxis([scipy.fft.dct(np.eye(size), axis=0, norm="ortho") for size in sizes])
+
+    def _transform(self, array: Array, transposed: bool) -> Array:
+        short, fft = self._short, scipy.fft.idctn if transposed else scipy.fft.dctn
+        if short is None:
+            return fft(array, norm="ortho", overwrite_x=transposed and self.rows is not None).ravel()
+        if len(short.matrices) == array.ndim:
+            return (short.adjoint if transposed else short.apply)(array).ravel()
+        matrix = short.matrices[0].astype(array.dtype)
+        mixed = (array.reshape(-1, len(matrix)) @ (matrix if transposed else matrix.T)).reshape(array.shape)
+        return fft(mixed, axes=range(array.ndim - 1), norm="ortho", overwrite_x=True).ravel()
 
     @property
     def spectrum(self) -> Spectrum:

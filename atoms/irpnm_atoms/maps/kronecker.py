@@ -12,6 +12,7 @@ from irpnm_atoms.arrays import Array, Explicit, Index
 from irpnm_atoms.maps.precision import Numbers
 
 _FEWEST_FIBRES = 16  # with fewer, the calls to BLAS cost more than they save
+_CHANNELS = 4
 _WHOLE = 96  # up to this order one dense product is fastest
 _BLOCK_ROWS = 32  # fewer rows starve BLAS, and more multiply mostly zeros
 _WIDEST_BLOCK = 64  # blocks that read more columns are halved
@@ -58,18 +59,27 @@ class PerAxis:
 
     def __init__(self, matrices: Sequence[Explicit]) -> None:
         self.matrices = matrices
+        matrices = list(matrices)
+        self._shapes = tuple(zip(*(matrix.shape for matrix in matrices), strict=True))
+        if len(matrices) > 1 and max(matrices[-1].shape) <= _CHANNELS and _diagonal(matrices[-1]):
+            # Channels cost less as part of the axis before them than in a pass of their own.
+            matrices[-2:] = [sp.kron(*matrices[-2:], format="csr")]
         self._forward = [Banded(matrix) for matrix in matrices]
         self._backward = [Banded(matrix.T) for matrix in matrices]
 
     def apply(self, array: Array) -> Array:
-        return _through(self._forward, array)
+        return _through(self._forward, array).reshape(self._shapes[0])
 
     def adjoint(self, array: Array) -> Array:
-        return _through(self._backward, array)
+        return _through(self._backward, array).reshape(self._shapes[1])
+
+
+def _diagonal(matrix: Explicit) -> bool:
+    return np.array_equal(*sp.coo_array(matrix).coords)
 
 
 def _through(factors: Sequence[Banded], array: Array) -> Array:
     # Each product runs along the first axis and moves it to the end, so all return to their places.
     for factor in factors:
         array = factor.rotated(array.reshape(factor.matrix.shape[1], -1))
-    return np.ascontiguousarray(array).reshape([factor.matrix.shape[0] for factor in factors])
+    return np.ascontiguousarray(array)

@@ -7,16 +7,16 @@ of the other. The real adjoint of a complex-linear map is then its conjugate tra
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, Shape, is_scalar
+from irpnm_atoms.arrays import Array, Explicit, Shape
 from irpnm_atoms.maps import algebra
-from irpnm_atoms.maps.base import Operator, Spectrum
-from irpnm_atoms.maps.composite import Composite, best_basis
-from irpnm_atoms.maps.explicit import Matrix, Selection, Triplets
+from irpnm_atoms.maps.base import Operator
+from irpnm_atoms.maps.explicit import Matrix, Selection
 from irpnm_atoms.maps.precision import Numbers
 from irpnm_atoms.maps.stencil import Patch, Stencil
 
@@ -33,9 +33,17 @@ def as_parts(values: Array) -> Array:
     return flat.view(flat.real.dtype)
 
 
+def each_part(product: Callable[[Array], Array], parts: Array) -> Array:
+    """A real product of the real parts and of the imaginary ones."""
+    real, imaginary = product(parts[::2].copy()), product(parts[1::2].copy())
+    result = np.empty(2 * real.size, dtype=real.dtype)
+    result[::2], result[1::2] = real, imaginary
+    return result
+
+
 def apply_to_any(operator: Operator, x: Array) -> Array:
     """A real map at a real or complex vector."""
-    return as_complex(OnParts(operator).apply(as_parts(x))) if x.dtype.kind == "c" else operator.apply(x)
+    return as_complex(each_part(operator.apply, as_parts(x))) if x.dtype.kind == "c" else operator.apply(x)
 
 
 def real_form(matrix: Explicit, real_argument: bool = False) -> Explicit:
@@ -68,81 +76,6 @@ def on_real(operator: Operator, shape: Shape) -> Operator:
     if isinstance(operator, Matrix):
         return Matrix(operator.columns(np.arange(0, operator.shape[1], 2)))
     return algebra.compose(operator, embedding(shape))
-
-
-def on_parts(operator: Operator) -> Operator:
-    """A real map as one of complex arrays."""
-    if isinstance(operator, Selection):
-        index = None if operator.diagonal else (2 * operator.index[:, None] + np.arange(2)).ravel()
-        scale = operator.scale if is_scalar(operator.scale) else np.repeat(operator.scale, 2)
-        return Selection(2 * operator.shape[1], index, scale)
-    if isinstance(operator, Triplets):
-        rows, columns = ((2 * at[:, None] + np.arange(2)).ravel() for at in (operator.rows, operator.cols))
-        shape = 2 * operator.shape[0], 2 * operator.shape[1]
-        return Triplets(shape, rows, columns, np.repeat(operator.values, 2))
-    return OnParts(operator)
-
-
-class OnParts(Composite):
-    """A real map applied to the real and to the imaginary parts: A ⊗ I₂."""
-
-    remote = False  # it has no cheap Gram matrix
-
-    def __init__(self, inner: Operator) -> None:
-        self.inner, self.parts = inner, (inner,)
-        self.shape = 2 * inner.shape[0], 2 * inner.shape[1]
-        self.grid = inner.grid and (*inner.grid, 2)
-
-    def apply(self, x: Array) -> Array:
-        return _woven(*map(self.inner.apply, _unwoven(x)))
-
-    def adjoint(self, y: Array) -> Array:
-        return _woven(*map(self.inner.adjoint, _unwoven(y)))
-
-    @property
-    def explicit(self) -> bool:
-        return self.inner.explicit and not self.inner.remote
-
-    @property
-    def entries(self) -> float:
-        return (2 if self.sparse else 4) * self.inner.entries
-
-    def columns(self, index: Array) -> Explicit:
-        if not self.explicit:
-            return super().columns(index)
-        used, places = np.unique(index // 2, return_inverse=True)
-        return real_form(self.inner.columns(used))[:, 2 * places + index % 2]
-
-    @cached_property
-    def row_gram(self) -> float | None:
-        return self.inner.row_gram
-
-    @cached_property
-    def column_gram(self) -> float | None:
-        return self.inner.column_gram
-
-    @cached_property
-    def spectrum(self) -> Spectrum | None:  # type: ignore[override]
-        inner = self.inner.spectrum
-        return inner and Spectrum(OnParts(inner.basis), np.repeat(inner.values, 2), ("parts", inner.key))
-
-    @property
-    def near_basis(self) -> Operator | None:
-        inner = best_basis(self.inner)
-        return inner and OnParts(inner)
-
-    def touched(self) -> Array:
-        return np.repeat(self.inner.touched(), 2)
-
-
-def _unwoven(x: Array) -> tuple[Array, Array]:
-    return x[::2].copy(), x[1::2].copy()
-
-
-def _woven(real: Array, imaginary: Array) -> Array:
-    result = np.empty(2 * real.size, dtype=real.dtype)
-    result[::2], result[1::2] = real, imaginary
-    return result
 
 
 class ComplexLinear(Operator):

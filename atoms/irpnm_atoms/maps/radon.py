@@ -78,7 +78,8 @@ class Radon(Operator):
         result = np.empty(self.output_shape, dtype=x.dtype)
         for turned, numbers, *geometry in self._views:
             views = np.zeros((numbers.size, len(result)), dtype=x.dtype)
-            project(_bordered(image.T if turned else image), views, *geometry)
+            lines = _paired(image.T if turned else image)
+            project(lines, views, *geometry, self._scratch(x, lines))
             result[:, numbers] = views.T
         return result.ravel()
 
@@ -90,9 +91,13 @@ class Radon(Operator):
         sinogram, result = y.reshape(self.output_shape), np.zeros(self.grid, dtype=y.dtype)
         for turned, numbers, *geometry in self._views:
             image = np.zeros(result.T.shape if turned else result.shape, dtype=y.dtype)
-            project_back(_bordered(sinogram.T[numbers]), image, *geometry)
+            views = _paired(sinogram.T[numbers])
+            project_back(views, image, *geometry, self._scratch(y, views))
             result += image.T if turned else image
         return result.ravel()
+
+    def _scratch(self, given: Array, paired: Array) -> tuple[Array, ...]:
+        return tuple(np.empty(self.output_shape[0], kind) for kind in (np.uint32, given.dtype, paired.dtype))
 
     @cached_property
     def _matrix(self) -> Explicit:
@@ -120,8 +125,8 @@ class Radon(Operator):
         return DCT(self.grid)
 
 
-def _bordered(lines: Array) -> Array:
-    """With two zeros at each end of each row, so that interpolation needs no test near the ends."""
-    result = np.zeros((lines.shape[0], lines.shape[1] + 4), dtype=lines.dtype)
-    result[:, 2:-2] = lines
-    return result
+def _paired(lines: Array) -> Array:
+    """Each entry and the next as one item, with two zeros at each end of a row to spare tests there."""
+    pairs = np.zeros((lines.shape[0], lines.shape[1] + 4, 2), dtype=lines.dtype)
+    pairs[:, 2:-2, 0] = pairs[:, 1:-3, 1] = lines
+    return pairs.view(np.uint64 if lines.dtype == np.float32 else np.complex128)[..., 0]

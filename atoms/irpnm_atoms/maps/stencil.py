@@ -65,7 +65,23 @@ class Stencil(Operator):
                     view -= given[at]
                 else:
                     view += given[at] if weight == 1 else weight * given[at]
-        return result.transpose(self._restore).ravel()
+        if self._order[0] == 0:
+            return result.transpose(self._restore).ravel()
+        # One channel at a time, since NumPy would copy along the short last axis of the result.
+        restored = np.empty(self.grid, dtype=result.dtype)
+        for target, channel in zip(restored.transpose(self._order), result, strict=True):
+            target[...] = channel
+        return restored.ravel()
+
+    def with_channels(self, count: int) -> Stencil:
+        """The same differences of each entry along a new last axis."""
+        patches = [
+            Patch((*at, slice(None)), [(weight, (*window, slice(None))) for weight, window in taps])
+            for at, taps in self.patches
+        ]
+        return Stencil(
+            (*self.grid, count), (*self.output_shape, count), patches, (*self._order, len(self.grid))
+        )
 
     @cached_property
     def entries(self) -> float:  # type: ignore[override]

@@ -14,6 +14,7 @@ from irpnm_atoms.arrays import (
 )
 from irpnm_atoms.errors import ModelError, require
 from irpnm_atoms.maps.axes import read_axes
+from irpnm_atoms.maps.parts import as_complex, as_parts
 
 _SHORT = 8  # NumPy is slow on rows of fewer entries, so these are taken column by column
 
@@ -64,7 +65,16 @@ class AxisPartition(Partition):
         return np.broadcast_to(np.arange(self.count).reshape(self.shape[0], 1, -1), self.shape).ravel()
 
     def spread(self, values: Array) -> Array:
-        return self.times(values, np.broadcast_to(values.dtype.type(1), self.size))
+        if self._pairs(values) and np.isfinite(values.sum()):
+            return as_parts(values * (1 + 1j))
+        return np.broadcast_to(values.reshape(self.shape[0], 1, -1), self.shape).ravel()
+
+    def _pairs(self, v: Array) -> bool:
+        """Whether the groups can be seen as complex numbers, for which NumPy has fast loops."""
+        return self._short_rows and self.shape[1] == 2 and v.dtype.kind == "f"
+
+    def norms(self, v: Array) -> Array:
+        return np.abs(as_complex(v)) if self._pairs(v) else super().norms(v)
 
     def dots(self, a: Array, b: Array) -> Array:
         if self._short_rows:
@@ -73,6 +83,8 @@ class AxisPartition(Partition):
         return np.einsum("ijk,ijk->ik", a.reshape(self.shape), b.reshape(self.shape)).ravel()
 
     def times(self, factors: Array, v: Array) -> Array:
+        if self._pairs(v):
+            return as_parts(factors * as_complex(v))
         if self._short_rows:
             rows = v.reshape(self.count, -1)
             result = np.empty(rows.shape, dtype=np.result_type(factors, v))

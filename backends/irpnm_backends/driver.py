@@ -62,14 +62,10 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
         try:
             x = starts.inside_domain(problem.resumed(x, request.previous), monitor)
             verify_user_code(problem.at(x))
+            start = Start(x, _usable(problem, request.multipliers), request.workspace, request.previous)
             if request.x is None:
-                x = starts.off_saddle(problem, starts.from_surrogate(problem, x, monitor))
-            plan.run(
-                problem,
-                Start(x, _usable(problem, request.multipliers), request.workspace, request.previous),
-                monitor,
-                backend,
-            )
+                start = starts.chosen(problem, start, monitor, backend)
+            plan.run(problem, start, monitor, backend)
             stop = Stop("converged")
         except Stop as raised:
             stop = raised

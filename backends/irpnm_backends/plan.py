@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +22,8 @@ from irpnm_backends.inner.douglas_rachford.solver import DouglasRachford
 from irpnm_backends.inner.linear import LinearSolver
 from irpnm_backends.inner.momentum import Momentum
 from irpnm_backends.inner.multipliers.method import MethodOfMultipliers
-from irpnm_backends.inner.multipliers.splitting import Splitting
+from irpnm_backends.inner.primal_dual.solver import PrimalDual
+from irpnm_backends.inner.primal_dual.suitability import worthwhile_steps
 from irpnm_backends.inner.relay import Relay
 from irpnm_backends.inner.snalm import SNALM
 from irpnm_backends.inner.subproblem import InnerSolver
@@ -33,7 +33,6 @@ from irpnm_backends.linalg.diagonalised import mapped_terms, structure
 from irpnm_backends.linalg.systems import readable
 from irpnm_backends.newton.algorithm import minimise
 from irpnm_backends.newton.thresholding import method as thresholding
-from irpnm_backends.verdict.stopping import iterative
 
 _FACTORISED_SIZE = 200  # up to here SNALM writes a matrix-free map out, and is fast
 _RIVAL = "SNALM takes over whenever it makes more progress for the same work."
@@ -45,6 +44,7 @@ class Choice(NamedTuple):
     name: str
     reasons: tuple[str, ...]
     build: Callable[[dict[str, Any]], InnerSolver]
+    first_order: bool = False  # whether it only applies the maps, as a start then should
 
 
 def describe(problem: Canonical, options: Backend) -> Plan:
@@ -92,9 +92,10 @@ def _avoid_page_faults(size: int) -> None:
     np.empty(min(16 * 8 * size, 31 * 2**20), dtype=np.uint8)
 
 
-def choose(problem: Canonical, options: IRPNM) -> Choice:
+def choose(problem: Canonical, options: IRPNM, rows: Sequence[Row] = ()) -> Choice:
     """The first row of the table that fits."""
-    return next(choice for row in _TABLE[bool(problem.coupled)] if (choice := row(problem, options)))
+    rows = rows or _TABLE[bool(problem.coupled)]
+    return next(choice for row in rows if (choice := row(problem, options)))
 
 
 def _stored(problem: Canonical) -> bool:
@@ -178,7 +179,7 @@ def _douglas_rachford(problem: Canonical, options: IRPNM) -> Choice | None:
     if options.inner == "splitting":
         return Choice("splitting", (reason,), splitting)
     why = reason, _RIVAL
-    return Choice("splitting", why, lambda kept: Switching(splitting(kept), SNALM(options.max_inner)))
+    return Choice("splitting", why, lambda kept: Switching(splitting(kept), SNALM(options.max_inner)), True)
 
 
 def _even(function: Smooth) -> bool:
@@ -190,11 +191,19 @@ def _needs_multipliers(problem: Canonical) -> str:
     return f"{problem.coupled[0].label} has no cheap prox here, so it gets multipliers inside each step."
 
 
-def _large_splitting(problem: Canonical, options: IRPNM) -> Choice | None:
-    if not iterative(problem):
+def _primal_dual(problem: Canonical, options: IRPNM) -> Choice | None:
+    if not (options.inner == "auto" or problem.coupled) or not (steps := worthwhile_steps(problem)):
         return None
-    why = _needs_multipliers(problem), "Newton systems are dear, so splitting steps come first."
-    return Choice("splitting", why, lambda _: Relay(Splitting(math.inf), MethodOfMultipliers(options)))
+    why = ["Newton systems are dear, so primal-dual splitting steps come first, while they make headway."]
+
+    def build(kept: dict[str, Any]) -> InnerSolver:
+        if not problem.coupled:
+            return Relay(PrimalDual(kept, options, steps), SNALM(options.max_inner))
+        return Relay(PrimalDual(kept, options, steps), choose(problem, options, _FACTORISING).build(kept))
+
+    return Choice(
+        "splitting", (*([_needs_multipliers(problem)] if problem.coupled else []), *why), build, True
+    )
 
 
 def _central_path(problem: Canonical, options: IRPNM) -> Choice | None:
@@ -233,7 +242,8 @@ def _method_of_multipliers(problem: Canonical, options: IRPNM) -> Choice:
 
 
 Row = Callable[[Canonical, IRPNM], Choice | None]
+_FACTORISING: tuple[Row, ...] = (_conic, _central_path, _method_of_multipliers)
 _TABLE: dict[bool, tuple[Row, ...]] = {  # by whether the model has coupled terms
-    False: (_working_set, _linear, _douglas_rachford, _momentum, _snalm),
-    True: (_conic, _central_path, _large_splitting, _method_of_multipliers),
+    False: (_working_set, _linear, _douglas_rachford, _primal_dual, _momentum, _snalm),
+    True: (_primal_dual, *_FACTORISING),
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +12,15 @@ from irpnm_atoms.arrays import Array, norm, probe
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends import plan
 from irpnm_backends.form.canonical import Canonical, Point, Term
-from irpnm_backends.form.monitor import Iteration, Monitor, Observer, Stop, Visit
+from irpnm_backends.form.monitor import Certificate, Iteration, Monitor, Multipliers, Observer, Stop, Visit
+from irpnm_backends.form.options import IRPNM, Backend
+from irpnm_backends.form.request import Start
+from irpnm_backends.inner.primal_dual.narrowing import narrowed
 from irpnm_backends.verdict.feasibility import DistanceInside
 from irpnm_backends.verdict.guards import require_numbers
 from irpnm_backends.verdict.stopping import tolerances
 
+_MOST_STEPS = 50  # of Algorithm 1 on an auxiliary model
 _ROUGH = 1e5  # a multiple of the default tolerance
 
 
@@ -23,14 +28,34 @@ def _inside(point: Point) -> bool:
     return math.isfinite(point.f) and all(np.isfinite(slope).all() for slope in point.slopes)
 
 
-def _roughly_solve(problem: Canonical, x: Array, monitor: Monitor, enough: Observer) -> Array:
-    auxiliary = Monitor(None, 50, monitor.deadline, [enough])
+def chosen(problem: Canonical, start: Start, monitor: Monitor, backend: Backend) -> Start:
+    """Where to begin if the user has not said. Its points are offered to the monitor on the way."""
+    x, multipliers = start.x, start.multipliers
+    if any(term.function.surrogate() for term in problem.smooth):
+        monitor.offer(point := problem.at(x), Certificate.untested(problem))
+        if _narrowing_suits(problem):
+            single = not isinstance(backend, IRPNM) or backend.single_precision
+            x, multipliers = narrowed(point, start.workspace, single, monitor)
+        else:
+            x, multipliers = _from_surrogate(problem, x, monitor)
+    return replace(start, x=off_saddle(problem, x), multipliers=multipliers)
+
+
+def _narrowing_suits(problem: Canonical) -> bool:
+    regular = problem.g.weakly_convex and all(term.function.full_domain for term in problem.smooth)
+    return regular and plan.choose(problem, IRPNM()).first_order
+
+
+def _roughly_solve(
+    problem: Canonical, x: Array, monitor: Monitor, enough: Observer, shown: Sequence[Observer] = ()
+) -> tuple[Array, Multipliers]:
+    auxiliary = Monitor(None, _MOST_STEPS, monitor.deadline, [*shown, enough], [*shown, enough])
     try:
         plan.run_default(problem, x, auxiliary)
     except Stop as stop:
         if stop.status in ("time_limit", "infeasible"):
             raise
-    return x if auxiliary.best is None else auxiliary.best.point.x
+    return (x, ()) if auxiliary.best is None else (auxiliary.best.point.x, auxiliary.best.multipliers)
 
 
 def inside_domain(start: Point, monitor: Monitor) -> Array:
@@ -59,7 +84,7 @@ def inside_domain(start: Point, monitor: Monitor) -> Array:
         distances = tuple(
             replace(term, function=DistanceInside(term.function, share * size)) for term, size in pairs
         )
-        found = _roughly_solve(
+        found, _ = _roughly_solve(
             Canonical(problem.size, distances, domain_of_g, convex=True), x, monitor, stop_inside
         )
         # A wide margin may be met only far out, where another term is huge.
@@ -73,11 +98,9 @@ def inside_domain(start: Point, monitor: Monitor) -> Array:
     raise Stop("infeasible", f"No point that the bounds allow lies strictly inside the domain of {labels}.")
 
 
-def from_surrogate(problem: Canonical, x: Array, monitor: Monitor) -> Array:
+def _from_surrogate(problem: Canonical, x: Array, monitor: Monitor) -> tuple[Array, Multipliers]:
     """A rough minimiser of the model with each redescending loss replaced by a convex one."""
     surrogates = [term.function.surrogate() for term in problem.smooth]
-    if not any(surrogates):
-        return x
     smooth: list[Term[Smooth]] = []
     for term, surrogate in zip(problem.smooth, surrogates, strict=True):
         if isinstance(surrogate, Smooth):
@@ -93,10 +116,13 @@ def from_surrogate(problem: Canonical, x: Array, monitor: Monitor) -> Array:
         if visit.certificate.excess <= enough:
             raise Stop("converged")
 
-    found = _roughly_solve(
-        replace(problem, smooth=tuple(smooth), convex=True, stated=()), x, monitor, stop_roughly
-    )
-    return found if _inside(problem.at(found)) else x
+    def show(entry: Iteration, visit: Visit) -> None:
+        untested = Certificate(math.inf, math.inf, visit.certificate.feasible)
+        monitor.offer(problem.at(visit.point.x), untested, visit.multipliers)
+
+    convex = replace(problem, smooth=tuple(smooth), convex=True, stated=())
+    found, multipliers = _roughly_solve(convex, x, monitor, stop_roughly, [show])
+    return (found, multipliers) if _inside(problem.at(found)) else (x, ())
 
 
 def off_saddle(problem: Canonical, x: Array) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from irpnm_atoms.arrays import Array
-from irpnm_backends.form.canonical import Point, Term
+from irpnm_backends.form.canonical import Canonical, Point, Term
 
 Status: TypeAlias = Literal[
     "converged", "max_iter", "time_limit", "stalled", "interrupted", "unbounded", "infeasible"
@@ -54,6 +54,11 @@ class Certificate(NamedTuple):
     residual: float
     excess: float
     feasible: bool = True
+
+    @classmethod
+    def untested(cls, problem: Canonical) -> Certificate:
+        """For a point of dom g that a start passes."""
+        return cls(math.inf, math.inf, all(term.function.full_domain for term in problem.coupled))
 
     @property
     def passed(self) -> bool:

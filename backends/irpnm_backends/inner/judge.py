@@ -1,4 +1,4 @@
-"""The inexactness test of a subproblem with coupled terms, for which no prox gives a residual."""
+"""The inexactness test, for solvers that carry multipliers."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ class Judge:
     def __init__(self, subproblem: Subproblem, monitor: Monitor, on_objective: bool = False) -> None:
         self.subproblem, self.monitor, self.problem = subproblem, monitor, subproblem.point.problem
         self._true = on_objective or subproblem.exact
+        self._relative = self._true or bool(self.problem.coupled)  # whether the target is an excess
         self.scales, self.errors, self.excess = subproblem.units, Errors(math.inf, math.inf), math.inf
         start = subproblem.point
         self.candidate = Candidate(
@@ -51,21 +52,20 @@ class Judge:
         subproblem, point = self.subproblem, self.problem.at(y)
         images = [] if self._true else part_images(subproblem.point, point)
         gradient = lagrangian_gradient(self.problem, self._gradient(point, images), multipliers)
-        if fresh or self._measure(point, multipliers, gradient).excess < _NEARLY * subproblem.target:
+        found = None if fresh else self._measure(point, multipliers, gradient)
+        if found is None or found.excess < _NEARLY * subproblem.target:
             self.rescale(point)
-        found = self._measure(point, multipliers, gradient)
+            found = self._measure(point, multipliers, gradient)
         change = point.fun - subproblem.point.fun if self._true else subproblem.change(point, images)
         descends = change <= subproblem.slack + subproblem.price(multipliers)
         usable = descends and (found.feasible or not subproblem.certificate.feasible)
         # Where rounding hides the descent, a point that ends the solve is still worth having.
-        rank = (usable or found.passed, -found.excess)
+        rank = (usable or (found.passed and self._relative), -found.excess)
         if rank > self._rank:
             self._rank = rank
             self.candidate = Candidate(y, residual=found.excess, point=point, multipliers=multipliers)
         # Θ's errors say nothing about F, which is then no nearer to its own test than at x.
-        known = (
-            found if self._true else found._replace(excess=max(found.excess, subproblem.certificate.excess))
-        )
+        known = found if self._true else subproblem.certificate._replace(feasible=found.feasible)
         self.monitor.offer(point, known, multipliers)
         return usable and found.excess <= subproblem.target
 
@@ -81,7 +81,15 @@ class Judge:
         return sum(pulls, start.gradient + G.shift * (point.x - start.x))
 
     def _measure(self, point: Point, multipliers: Multipliers, gradient: Array) -> Certificate:
+        subproblem, tol = self.subproblem, self.monitor.tol
         self.errors = errors(point, multipliers, self.scales, gradient)
-        found = certificate(self.errors, kkt_residual(point, multipliers, gradient), self.monitor.tol)
+        if self._relative:
+            residual = (
+                subproblem.certificate.residual if tol is None else kkt_residual(point, multipliers, gradient)
+            )
+            found = certificate(self.errors, residual, tol)
+        else:
+            residual = subproblem.measure(point.x, gradient, subproblem.subgradient(point.x, gradient))
+            found = Certificate(residual, residual)
         self.excess = found.excess
         return found

@@ -14,6 +14,10 @@ class Relay:
     def __init__(self, *solvers: InnerSolver) -> None:
         self.solvers, self.name = list(solvers), solvers[0].name
 
+    @property
+    def majorises(self) -> bool:
+        return getattr(self.solvers[0], "majorises", False)
+
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
         best: Candidate | None = None
         for number, solver in enumerate(self.solvers):

@@ -175,7 +175,10 @@ class Step(NamedTuple):
 
 
 class InnerSolver(Protocol):
-    """Lives for one solve, so it may carry warm starts from step to step."""
+    """Lives for one solve, so it may carry warm starts from step to step.
+
+    One with a true attribute `majorises` asks for a G that lies above each nonconvex loss.
+    """
 
     name: str
 

@@ -37,21 +37,21 @@ def exact_curvature(point: Point, hessians: Sequence[Symmetric] | None = None) -
     parts: list[tuple[Operator, Symmetric]] = []
     diagonal: PerEntry = 0.0
     for term, hessian in zip(point.problem.smooth, hessians or point.hessians, strict=True):
-        if _is_diagonal(term.operator, hessian):
+        if is_diagonal(term.operator, hessian):
             diagonal = diagonal + collapse(term.operator.gram_diagonal(hessian.diagonal()))
         else:
             parts.append((term.operator, hessian))
     return Curvature(parts, diagonal)
 
 
-def _is_diagonal(operator: Operator, hessian: Symmetric) -> bool:
+def is_diagonal(operator: Operator, hessian: Symmetric) -> bool:
     return isinstance(operator, Selection) and isinstance(hessian, Diagonal)
 
 
 def part_images(point: Point, other: Point) -> list[Array]:
     """Aⱼ(other − x) for the parts of G, from arguments that are known anyway."""
     rows = zip(point.problem.smooth, point.hessians, point.arguments, other.arguments, strict=True)
-    return [new - old for term, hessian, old, new in rows if not _is_diagonal(term.operator, hessian)]
+    return [new - old for term, hessian, old, new in rows if not is_diagonal(term.operator, hessian)]
 
 
 class Convexifier:
@@ -70,7 +70,7 @@ class Convexifier:
         diagonal = exact_curvature(point, hessians).shift
         self.shifted = bool(np.min(diagonal) < 0)
         for number, (term, hessian) in enumerate(zip(point.problem.smooth, hessians, strict=True)):
-            if _is_diagonal(term.operator, hessian):
+            if is_diagonal(term.operator, hessian):
                 continue
             if not term.function.convex:
                 hessian, shifted = self._constant.get(number) or self._shift(hessian)

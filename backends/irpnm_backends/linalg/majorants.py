@@ -1,49 +1,152 @@
-"""Upper bounds on WᵀW that are diagonal in one basis, so that their sum is inverted by two transforms."""
+"""Upper bounds on Σ σₖKₖᵀKₖ that are diagonal, in x or in one orthogonal basis, and so cheap to invert."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, is_scalar, norm, probe
+from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar, norm, probe
 from irpnm_atoms.maps.base import Operator, Spectrum
-from irpnm_atoms.maps.composite import Product
-from irpnm_atoms.maps.dct import cosine_spectrum
+from irpnm_atoms.maps.dct import DCT, cosine_spectrum
 from irpnm_atoms.maps.explicit import Selection
 
-_PROBES = 40
+_PROBES = 6  # averaged over neighbouring frequencies too, they find a bound to about a tenth
+_EVEN = 5.0  # a bound whose lowest decile is this near its top is not worth two transforms a step
+_FIRST_POWER_STEPS, _POWER_STEPS = 12, 3
+_MARGIN = 1.07  # the power method approaches from below
+_STALE = 2.0  # the change in the ratios of the σ after which an estimated bound is measured again
+_FLOOR = 1e-7  # of the largest entry: smaller ones would only magnify rounding errors
 
 
-def shared_bounds(operators: Sequence[Operator]) -> tuple[Operator, list[PerEntry]]:
-    """(Q, values) with WᵢᵀWᵢ ⪯ Qᵀ diag(valuesᵢ) Q."""
-    spectra = [operator.spectrum or _grid_spectrum(operator) for operator in operators]
-    chosen = next((spectrum for spectrum in spectra if spectrum is not None), None)
-    bounds = [
-        spectrum.values if spectrum and chosen and spectrum.key == chosen.key else _squared_norm(operator)
-        for operator, spectrum in zip(operators, spectra, strict=True)
-    ]
-    if chosen is not None:
-        return chosen.basis, bounds
-    near = (operator.near_basis for operator in operators)
-    return next(filter(None, near), Selection(operators[0].shape[1])), bounds
+class Bound(NamedTuple):
+    """KᵀK ⪯ diag(values) if `proven`, and otherwise up to a factor."""
+
+    values: PerEntry
+    proven: bool
 
 
-def loosely_bounded(
-    operators: Sequence[Operator], bounds: Sequence[PerEntry], basis: Operator
-) -> dict[int, tuple[Operator, PerEntry]]:
-    """By position, the maps whose one-number bound is far too high in much of the basis, as a blur's is.
+class Majorant:
+    """P = Qᵀ diag(`diagonal`) Q. Without a `basis`, Q is the identity.
 
-    Each comes as AQᵀ, with an estimate of the diagonal of QAᵀAQᵀ.
+    A basis is used where some KᵀK is far from even in it, as a blur or a difference is in cosines.
     """
-    found: dict[int, tuple[Operator, PerEntry]] = {}
-    for number, (A, bound) in enumerate(zip(operators, bounds, strict=True)):
-        if is_scalar(bound) and not (isinstance(A, Selection) or A.row_gram or A.remote):
-            rotated = Product(A, basis.T)
-            estimate = sum(rotated.adjoint(probe(A.shape[0], seed)) ** 2 for seed in range(_PROBES)) / _PROBES
-            if np.median(estimate) < 0.1 * np.max(estimate):
-                found[number] = rotated, estimate
-    return found
+
+    def __init__(self, operators: Sequence[Operator], dtype: type) -> None:
+        self.operators, self.dtype, self.size = operators, dtype, operators[0].shape[1]
+        self.basis, bounds = _in_basis(operators)
+        if self.basis is None or all(is_scalar(bound.values) for bound in bounds):
+            self.basis, bounds = None, [_in_entries(operator) for operator in operators]
+        self.bounds, self.proven = [bound.values for bound in bounds], all(bound.proven for bound in bounds)
+        self.factor, self.diagonal = 1.0, 1.0
+        self._measured_at: Array | None = None
+        self._top = probe(self.size).astype(dtype)
+
+    def add_identity(self, size: int) -> None:
+        self.operators, self.bounds = [*self.operators, Selection(size)], [*self.bounds, 1.0]
+
+    def weigh(self, sigmas: Sequence[float], shift: PerEntry, valid: Callable[[Array], PerEntry]) -> None:
+        """Set P for these σ, with diag(shift) added. `valid` makes a diagonal in x fit a prox."""
+        total = sum(sigma * bound for sigma, bound in zip(sigmas, self.bounds, strict=True))
+        if not is_scalar(total):
+            total = np.maximum(total, _FLOOR * total.max())
+            total = valid(total) if self.basis is None else total
+        if not self.proven:
+            self._measure(np.array(sigmas), total)
+        self._set(self.factor * total + float(np.max(shift)))
+
+    def _set(self, diagonal: PerEntry) -> None:
+        self.diagonal = diagonal
+        self._inverse = 1 / float(diagonal) if is_scalar(diagonal) else (1 / diagonal).astype(self.dtype)
+
+    def _measure(self, sigmas: Array, total: PerEntry) -> None:
+        first = self._measured_at is None
+        if not first and np.ptp(np.log(sigmas / self._measured_at)) < np.log(_STALE):
+            return
+        self._set(total)
+        for _ in range(_FIRST_POWER_STEPS if first else _POWER_STEPS):
+            v = self._top / (norm(self._top) or 1.0)
+            pairs = zip(sigmas.tolist(), self.operators, strict=True)
+            image = sum(sigma * K.adjoint(K.apply(v)) for sigma, K in pairs)
+            self._top = self.solve(image)
+        square = float(v @ image)
+        self.factor, self._measured_at = (
+            _MARGIN * float(self._top @ image) / square if square else 1.0,
+            sigmas,
+        )
+
+    def correct(self, ratio: float) -> None:
+        """Take note that along some direction Σ σₖKₖᵀKₖ was this multiple of P."""
+        if ratio > 1 and not self.proven:
+            self.factor *= _MARGIN * ratio
+
+    def solve(self, v: Array) -> Array:
+        """P⁻¹v, as a new array."""
+        if self.basis is None:
+            return self._inverse * v
+        return self.basis.adjoint(self._inverse * self.basis.apply(v))
+
+    def squares(self, v: Array) -> list[float]:
+        """vᵀBv for the bound B of each KᵀK."""
+        entries = v if self.basis is None else self.basis.apply(v)
+        entries = np.square(entries, dtype=float)
+        total = float(entries.sum())
+        return [self.factor * (b * total if is_scalar(b) else float(b @ entries)) for b in self.bounds]
+
+
+def _in_entries(K: Operator) -> Bound:
+    if isinstance(K, Selection):
+        return Bound(collapse(K.gram_diagonal(1.0)), True)
+    if K.spectrum is not None:
+        return Bound(float(K.spectrum.values.max()), True)
+    if (known := K.row_gram or K.column_gram) is not None:
+        return Bound(known, True)
+    columns = K.gram_diagonal(1.0)
+    return Bound(float(columns.max()) if columns.max() < _EVEN * columns.min() else columns, False)
+
+
+def _in_basis(operators: Sequence[Operator]) -> tuple[Operator | None, list[Bound]]:
+    """The basis of the first map that knows one, or else cosines on the grid of the argument."""
+    spectra = [K.spectrum or (None if K.grid else _grid_spectrum(K)) for K in operators]
+    key, basis = None, None
+    for K, spectrum in zip(operators, spectra, strict=True):
+        if basis is None and not isinstance(K, Selection):
+            key, basis = (spectrum.key, spectrum.basis) if spectrum else (None, K.near_basis)
+    if basis is None and (grid := next((K.grid for K in operators if K.grid), None)):
+        basis = DCT(grid)
+    if basis is None:
+        return None, []
+    pairs = zip(operators, spectra, strict=True)
+    bounds = [Bound(s.values, True) if s and s.key == key else _probed(K, basis) for K, s in pairs]
+    return basis, [_flattened(bound) for bound in bounds]
+
+
+def _probed(K: Operator, basis: Operator) -> Bound:
+    """The lengths of the rows of QKᵀKQᵀ, which are its diagonal if there is nothing else."""
+    if isinstance(K, Selection):
+        return Bound(float(K.gram_diagonal(1.0).max()), True)
+    signs = (np.sign(probe(K.shape[1], seed)) for seed in range(_PROBES))
+    images = (basis.apply(K.adjoint(K.apply(basis.adjoint(v)))) ** 2 for v in signs)
+    first, second = next(images), next(images)
+    if norm(first - second) <= 1e-10 * norm(first):
+        return Bound(np.sqrt(first), True)
+    if (known := K.row_gram or K.column_gram) is not None:
+        return Bound(known, True)
+    squares = (sum(images, first + second) / _PROBES).reshape(basis.grid or -1)
+    for axis in np.flatnonzero(np.array(squares.shape) > 4):  # shorter axes are channels
+        lines = np.moveaxis(squares, axis, 0)
+        lines[:] = (
+            lines + np.concatenate([lines[:1], lines[:-1]]) + np.concatenate([lines[1:], lines[-1:]])
+        ) / 3
+    return Bound(np.sqrt(squares).ravel(), False)
+
+
+def _flattened(bound: Bound) -> Bound:
+    values = bound.values
+    if is_scalar(values) or values.max() > _EVEN * np.quantile(values[:: 1 + values.size // 5000], 0.1):
+        return bound
+    return Bound(float(values.max()), bound.proven)
 
 
 def _grid_spectrum(operator: Operator) -> Spectrum | None:
@@ -69,14 +172,6 @@ def _grid_spectrum(operator: Operator) -> Spectrum | None:
         line = 4 * weight * np.sin(np.pi * np.arange(shape[axis]) / (2 * shape[axis])) ** 2
         values += line.reshape([-1 if other == axis else 1 for other in range(len(shape))])
     return cosine_spectrum(shape, values.ravel())
-
-
-def _squared_norm(operator: Operator) -> float:
-    if isinstance(operator, Selection):
-        return float(operator.gram_diagonal(1.0).max())
-    if (known := operator.row_gram or operator.column_gram) is not None:
-        return known
-    return largest_eigenvalue(lambda v: operator.adjoint(operator.apply(v)), operator.shape[1])
 
 
 def largest_eigenvalue(product: Callable[[Array], Array], size: int, steps: int = 25) -> float:

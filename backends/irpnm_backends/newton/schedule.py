@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from irpnm_atoms.arrays import PerEntry
-from irpnm_atoms.symmetric import Symmetric
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, per_entry
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.symmetric import Diagonal, Symmetric
 from irpnm_backends.form.canonical import Canonical, Point
 from irpnm_backends.form.monitor import Certificate, Monitor, Multipliers
 from irpnm_backends.form.options import IRPNM
@@ -42,7 +45,7 @@ class Conclusion(NamedTuple):
 def schedule(options: IRPNM, problem: Canonical, inner: InnerSolver, monitor: Monitor) -> Published:
     if problem.coupled:  # the paper has no rules for these
         return Coupled(options, problem, inner, monitor)
-    return Adaptive(options, problem, monitor) if options.adaptive else Published(options)
+    return Adaptive(options, problem, inner, monitor) if options.adaptive else Published(options)
 
 
 class Published:
@@ -78,8 +81,9 @@ class Adaptive(Published):
     that the previous model turned out to have (the first choice of Eisenstat and Walker).
     """
 
-    def __init__(self, options: IRPNM, problem: Canonical, monitor: Monitor) -> None:
+    def __init__(self, options: IRPNM, problem: Canonical, inner: InnerSolver, monitor: Monitor) -> None:
         super().__init__(options)
+        self._inner, self._monitor, self._contraction = inner, monitor, 0.0
         self._exact_model = problem.convex_quadratic
         self.a2 = self.a2 or (_SMALLEST_A2 if self._exact_model else _FIRST_A2)
         self._dual, self._accelerate = (
@@ -101,11 +105,20 @@ class Adaptive(Published):
         elif self._previous:
             forcing = max(forcing, 0.5 * abs(r - self._expected) / self._previous)
         forcing = min(max(forcing, 0.6 / certificate.excess), options.eta)
+        self._contraction = r / self._previous if self._previous else 0.0
         self._previous, self._excess = r, certificate.excess
         return Setting(scales.metric, r, max(self.a2 * relative**options.rho, _SMALLEST_MU), forcing * r)
 
     def hessians(self, point: Point) -> Sequence[Symmetric]:
-        return self._dual.hessians(point)
+        hessians = self._dual.hessians(point)
+        if not self._majorising:
+            return hessians
+        rows = zip(point.problem.smooth, point.arguments, hessians, strict=True)
+        return [D if t.function.convex else _reweighted(t.function, u, D) for t, u, D in rows]
+
+    @property
+    def _majorising(self) -> bool:
+        return getattr(self._inner, "majorises", False)
 
     def sufficient_decrease(self, regularisation: float, predicted: float) -> float:
         # With so small a μ, the paper's test alone would accept a step that gains next to nothing.
@@ -125,8 +138,32 @@ class Adaptive(Published):
         return self._extra_step(step)
 
     def _extra_step(self, step: Step) -> Conclusion:
+        if (pursued := self._pursued(step)) is not None:
+            return pursued
         point, extra = self._accelerate(step, self._excess, self._previous)
         return Conclusion(point, (), extra)
+
+    def _pursued(self, step: Step) -> Conclusion | None:
+        """The inner solver's own steps on F, kept if they keep half of what the line search gained."""
+        start, inner = step.model.point, self._inner
+        bent = not all(term.function.convex for term in start.problem.smooth)
+        wanted = bent and (self._majorising or (step.shifted and self._contraction > _SLOW))
+        if not (wanted and isinstance(inner, Pursuer)):
+            return None
+        found = inner.pursue(step, self._monitor)
+        if found is None or found.point is None:
+            return None
+        ceiling = max((start.fun + step.reached.fun) / 2, step.reached.fun) + step.model.slack
+        if found.point.fun > ceiling + step.onward().price(found.multipliers):
+            return None
+        return Conclusion(found.point, found.multipliers, "pursuit")
+
+
+def _reweighted(function: Smooth, u: Array, hessian: Symmetric) -> Symmetric:
+    """The curvature of reweighted least squares, where the loss has one."""
+    if isinstance(hessian, Diagonal):
+        return Diagonal(np.maximum(function.typical_curvature(u), hessian.values))
+    return Diagonal(per_entry(function.typical_curvature(u), u.size)) if function.surrogate() else hessian
 
 
 class Coupled(Adaptive):
@@ -134,10 +171,8 @@ class Coupled(Adaptive):
     over its tolerance. A convex quadratic model is its own subproblem, and is solved to the end."""
 
     def __init__(self, options: IRPNM, problem: Canonical, inner: InnerSolver, monitor: Monitor) -> None:
-        super().__init__(options, problem, monitor)
-        self._inner, self._monitor = inner, monitor
+        super().__init__(options, problem, inner, monitor)
         self._unit = monitor.tol or tolerances(problem).stationarity
-        self._contraction = 0.0
         if self._exact_model:
             self.patience = 1  # a further step would repeat the last
 
@@ -146,16 +181,7 @@ class Coupled(Adaptive):
         if self._exact_model:
             return Setting(scales.metric, r, 0.0, 1.0)
         self._reference = self._reference or (r if self._monitor.tol else 1 / self._unit)
-        self._contraction = r / self._previous if self._previous else 0.0
         return self._setting(scales, certificate._replace(excess=r), r, min(1.0, r / self._reference))
 
     def _extra_step(self, step: Step) -> Conclusion:
-        """It is kept only if it keeps half of the decrease that the line search found."""
-        start, found = step.model.point, None
-        if step.shifted and self._contraction > _SLOW and isinstance(self._inner, Pursuer):
-            found = self._inner.pursue(step, self._monitor)
-        if found and found.point:
-            ceiling = max((start.fun + step.reached.fun) / 2, step.reached.fun)
-            if found.point.fun <= ceiling + step.model.slack + step.onward().price(found.multipliers):
-                return Conclusion(found.point, found.multipliers, "pursuit")
-        return Conclusion(step.reached, step.multipliers)
+        return self._pursued(step) or Conclusion(step.reached, step.multipliers)

@@ -1,0 +1,149 @@
+"""The terms φ(Kx − c) of the primal-dual iteration, each with its multiplier and its penalty σ.
+
+During a round a block holds only the changes since the round began. They shrink as the iteration converges,
+and so do their rounding errors, which is why float32 can reach the accuracy of float64.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.linalg.blas import daxpy, saxpy
+
+from irpnm_atoms.arrays import Array, PerEntry, is_scalar, norm
+from irpnm_atoms.maps.base import Operator
+from irpnm_atoms.penalties.base import Penalty
+
+FIRST_SHARE = 0.3  # of the mean curvature: a first σ, which the first few rounds correct
+_LEAST_SHARE = 1e-6  # of its first σ, so that a constraint that was idle for long can still act
+
+
+def add_multiple(total: Array, factor: float, v: Array) -> None:
+    """total += factor·v, in one pass."""
+    (saxpy if total.dtype == np.float32 else daxpy)(v, total, a=factor)
+
+
+def cast(values: PerEntry, dtype: DTypeLike) -> PerEntry:
+    return float(values) if is_scalar(values) else values.astype(dtype, copy=False)
+
+
+class Block(ABC):
+    """The penalty of each row is `sigma` times `rows`. `dual` is the multiplier at the round's start."""
+
+    def __init__(self, operator: Operator, offset: PerEntry, dual: Array, sigma: float) -> None:
+        self.operator, self.offset, self.dual, self.sigma = operator, offset, dual, sigma
+        self.rows: PerEntry = 1.0
+        self.least, self.most = sigma * _LEAST_SHARE, np.inf
+
+    @property
+    def penalty(self) -> PerEntry:
+        return self.sigma * self.rows
+
+    def begin(self, x: Array, dtype: type, precise: bool) -> None:
+        self.dtype, self.precise, self._rows = dtype, precise, cast(self.rows, dtype)
+        self._argument, self._scaled = self.operator.apply(x) - self.offset, self.dual / self.penalty
+        self.shift, self.turn = np.zeros((2, self.dual.size), dtype)  # the changes of Kx and of dual/penalty
+        self._prepare()
+
+    @abstractmethod
+    def _prepare(self) -> None: ...
+
+    @abstractmethod
+    def respond(self, change: Array) -> Array:
+        """The change of dual/penalty that the prox makes of this change of its argument."""
+
+    def push(self, gradient: Array) -> None:
+        """Add Kᵀ times the change of the multiplier."""
+        turn = self.turn if is_scalar(self._rows) else self._rows * self.turn
+        add_multiple(gradient, self.sigma, self.operator.adjoint(turn))
+
+    def advance(self, image: Array, relaxation: float) -> None:
+        """The dual step that follows when Kx falls by `image`."""
+        change = self.turn + self.shift
+        add_multiple(change, -2.0, image)
+        turn = self.respond(change)
+        add_multiple(self.shift, -relaxation, image)
+        self.turn *= 1 - relaxation
+        add_multiple(self.turn, relaxation, turn)
+
+    def finish(self) -> float:
+        """Take the round's change into the multiplier, and return its length."""
+        self.dual = self.dual + self.penalty * self.turn.astype(float, copy=False)
+        return self.sigma * norm(self.turn if is_scalar(self._rows) else np.sqrt(self._rows) * self.turn)
+
+
+class PenaltyBlock(Block):
+    def __init__(self, h: Penalty, operator: Operator, offset: PerEntry, dual: Array, sigma: float) -> None:
+        super().__init__(operator, offset, dual, sigma)
+        self.h = h
+
+    def _prepare(self) -> None:
+        dtype = float if self.precise or not self.h.trusted else self.dtype
+        self._point, self._base = cast(self._argument + self._scaled, dtype), cast(self._scaled, dtype)
+        self._step = cast(1 / self.penalty, dtype)
+
+    def respond(self, change: Array) -> Array:
+        pulled = self.h.shrinkage(self._point + change, self._step)
+        out = pulled if pulled.dtype == self.dtype else np.empty(pulled.size, self.dtype)
+        return np.subtract(pulled, self._base, out=out, casting="same_kind")
+
+    def nearest(self, x: Array) -> Array:
+        """The point of dom h that belongs to the multiplier, with exact zeros."""
+        return self.h.prox(self.operator.apply(x) - self.offset + self.dual / self.penalty, 1 / self.penalty)
+
+
+class Parabola(NamedTuple):
+    """The slope of a loss at a point, and a curvature for each entry."""
+
+    slope: Array
+    curvature: PerEntry
+
+
+Expansion: TypeAlias = Callable[[Array], Parabola]
+
+
+class LossBlock(Block):
+    """A smooth term, stood in for by a separable parabola.
+
+    With an `expansion`, the parabola is renewed every `period` steps, at the block's own estimate of Kx − c.
+    """
+
+    def __init__(self, operator: Operator, offset: PerEntry, dual: Array, sigma: float) -> None:
+        super().__init__(operator, offset, dual, sigma)
+        self.expansion: Expansion | None = None
+        self.period, self._age = 1, 0
+
+    def fit(self, centre: Array, parabola: Parabola) -> None:
+        self._centre, self.parabola = centre, parabola
+
+    def _prepare(self) -> None:
+        slope, curvature = self.parabola
+        self.most = max(float(np.max(curvature)), self.least)
+        total = curvature + self.sigma
+        level = slope + curvature * (self._argument + self._scaled - self._centre)
+        self._gain, self._bias = (
+            cast(curvature / total, self.dtype),
+            cast(level / total - self._scaled, self.dtype),
+        )
+        if self.expansion is not None:
+            dtype = float if self.precise else self.dtype
+            self._origin, self._base = cast(self._argument, dtype), cast(self._scaled, dtype)
+
+    def respond(self, change: Array) -> Array:
+        turn = self._gain * change
+        turn += self._bias
+        self._age += 1
+        if self.expansion is not None and self._age >= self.period:
+            self._renew(self.expansion, change - turn)
+        return turn
+
+    def _renew(self, expansion: Expansion, away: Array) -> None:
+        self._age, self._centre = 0, self._origin + away
+        slope, curvature = self.parabola = expansion(self._centre)
+        self._gain = gain = cast(curvature / (curvature + self.sigma), self.dtype)
+        mismatch = cast(slope * (1 / self.sigma) - self._base, self.dtype)
+        self._bias = mismatch - gain * (mismatch + away)

@@ -1,0 +1,171 @@
+"""A relaxed, preconditioned primal-dual iteration (Chambolle and Pock) on a sum of terms φₖ(Kₖx − cₖ).
+
+One step is x⁺ = x − P⁻¹ Σ Kₖᵀyₖ, then yₖ⁺ = prox of σₖφₖ* at yₖ + σₖ(Kₖ(2x⁺ − x) − cₖ), for P ⪰ Σ σₖKₖᵀKₖ.
+Where P is that sum itself, this is the alternating direction method of multipliers.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, is_scalar, norm, per_entry
+from irpnm_atoms.maps import algebra
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.merge import is_zero
+from irpnm_backends.form.canonical import Point, Term
+from irpnm_backends.form.monitor import Monitor, Multipliers
+from irpnm_backends.form.scales import Units, squared_rows, valid_metric
+from irpnm_backends.inner.primal_dual.blocks import (
+    FIRST_SHARE,
+    Block,
+    LossBlock,
+    PenaltyBlock,
+    add_multiple,
+    cast,
+)
+from irpnm_backends.inner.primal_dual.losses import Losses
+from irpnm_backends.linalg.majorants import Majorant
+from irpnm_backends.linalg.precision import fits_single
+
+_RELAXATION = 1.8
+_UNEVEN_ROWS = 16.0  # the ratio of squared lengths from which each row gets a penalty of its own
+_NEGLIGIBLE = 1e-4  # a regularisation below this share of P may lag by a round
+_DAMPING = 2.0  # times the ratio of the distances: this damps a loss's slowest oscillation critically
+_LARGEST_CHANGE = 2.0  # of a σ in one round
+
+
+class Iteration:
+    """Runs in rounds, between which the σ are balanced and the changes are added up in float64.
+
+    If P is diagonal in x, the prox of g is taken in the step for x. Otherwise g is a block like the rest.
+    """
+
+    def __init__(self, point: Point, multipliers: Multipliers, scales: Units, single_precision: bool) -> None:
+        self.problem = problem = point.problem
+        self.x, self.steps = point.x, 0
+        self.losses = Losses(point)
+        rows = zip(problem.coupled, multipliers, scales.penalties, strict=True)
+        self.coupled = [_coupled_block(term, y, sigma) for term, y, sigma in rows]
+        self.blocks: list[Block] = [*self.losses.blocks, *self.coupled]
+        length = scales.magnitude / math.sqrt(float(np.sum(scales.diagonal)))
+        sizes = [length**2, *(block.sigma for block in self.blocks), *(b.sigma * length for b in self.blocks)]
+        self.dtype = np.float32 if single_precision and all(map(fits_single, sizes)) else np.float64
+        maps = [algebra.scale(block.operator, block.rows**0.5) for block in self.blocks]
+        self.majorant = Majorant(maps, self.dtype)
+        self.g: PenaltyBlock | None = None
+        self._absorbed: PenaltyBlock | None = None
+        if not is_zero(problem.g):
+            h, W = problem.g.in_basis() or (problem.g, Selection(problem.size))
+            self.g = PenaltyBlock(
+                h, W, 0.0, np.zeros(problem.size), FIRST_SHARE * float(np.mean(scales.diagonal))
+            )
+            if self.majorant.basis is None:
+                self._absorbed = self.g
+            else:
+                self.blocks.append(self.g)
+                self.majorant.add_identity(problem.size)
+        self.regularisation: tuple[PerEntry, Array] = 0.0, self.x  # ½‖x − centre‖² in this diagonal norm
+        self.lag = 1.0  # above 1 where the primal errors lag behind the dual ones
+        self.precise = False  # whether proxes and slopes need float64, though the maps do not
+        self.latest = point.x  # the last estimate
+
+    def estimate(self) -> tuple[Array, Multipliers]:
+        """A point of dom g, and the multipliers of the coupled terms."""
+        self.latest = self.x if self.g is None else self.g.operator.adjoint(self.g.nearest(self.x))
+        return self.latest, tuple(block.dual for block in self.coupled)
+
+    def jump(self, point: Point) -> None:
+        """Go on from a point that a step from elsewhere has found."""
+        self.x = self.latest = point.x
+        self.losses.follow(point)
+        for block in self.losses.blocks:
+            block.dual = block.parabola.slope
+        if self.g is not None and not self.coupled:
+            self.g.dual = -self.g.operator.apply(point.gradient)
+
+    def run(self, steps: int, monitor: Monitor) -> bool:
+        """One round. False if it overflowed, and is lost."""
+        shift, majorant, absorbed = self.regularisation[0], self.majorant, self._absorbed
+        start = cast(self._begin(), self.dtype)
+        matters = np.max(shift) > _NEGLIGIBLE * np.min(majorant.diagonal)
+        shift, moved = cast(shift, self.dtype), np.zeros(self.x.size, self.dtype)
+        for step in range(steps):
+            monitor.tick()
+            # Relaxation leaves the stiff modes ringing, and a plain last step wipes them out.
+            relaxation = _RELAXATION if step < steps - 1 else 1.0
+            gradient = start + shift * moved if matters else start.copy()
+            for block in self.blocks:
+                block.push(gradient)
+            fall = majorant.solve(gradient)
+            if absorbed is not None:
+                fall = _through_prox(absorbed, fall, relaxation)
+            images = [block.operator.apply(fall) for block in self.blocks]
+            for block, image in zip(self.blocks, images, strict=True):
+                block.advance(image, relaxation)
+            add_multiple(moved, -relaxation, fall)
+        self.steps += steps
+        if not math.isfinite(norm(moved) + sum(norm(block.turn) for block in self.blocks)):
+            return False
+        self._check_majorant(fall, images)
+        self._finish(moved)
+        return True
+
+    def _begin(self) -> Array:
+        """Returns the gradient of the Lagrangian."""
+        shift, centre = self.regularisation
+        self.majorant.weigh([block.sigma for block in self.blocks], shift, self._valid)
+        if self._absorbed is not None:
+            self._absorbed.sigma, self._absorbed.rows = 1.0, self.majorant.diagonal
+        gradient = shift * (self.x - centre)
+        if self.problem.linear is not None:
+            gradient += self.problem.linear
+        for block in self._all_blocks():
+            block.begin(self.x, self.dtype, self.precise)
+            gradient += block.operator.adjoint(block.dual)
+        return gradient
+
+    def _all_blocks(self) -> list[Block]:
+        return self.blocks if self._absorbed is None else [*self.blocks, self._absorbed]
+
+    def _valid(self, diagonal: Array) -> PerEntry:
+        return valid_metric(diagonal, self.problem.g)
+
+    def _check_majorant(self, fall: Array, images: list[Array]) -> None:
+        if self.majorant.proven:
+            return
+        rows = list(zip(self.blocks, images, self.majorant.squares(fall), strict=True))
+        bounded = sum(block.sigma * square for block, _, square in rows)
+        actual = sum(block.sigma * float(image @ (block.rows * image)) for block, image, _ in rows)
+        self.majorant.correct(actual / bounded if bounded else 0.0)
+
+    def _finish(self, moved: Array) -> None:
+        """Move each σ towards the ratio of the distances that its multiplier and x have travelled."""
+        self.x = self.x + moved
+        if self._absorbed is not None:
+            self._absorbed.finish()
+        for block, square in zip(self.blocks, self.majorant.squares(moved), strict=True):
+            turned = block.finish() * (_DAMPING if isinstance(block, LossBlock) else self.lag)
+            wanted = turned / square**0.5 if square else math.inf if turned else block.sigma
+            change = min(max((wanted / block.sigma) ** 0.5, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
+            block.sigma = min(max(change * block.sigma, block.least), block.most)
+
+
+def _through_prox(g: PenaltyBlock, fall: Array, relaxation: float) -> Array:
+    """The fall of x, given that of a gradient step."""
+    image = g.operator.apply(fall)
+    g.turn = g.respond(g.shift - image)
+    image += g.turn
+    add_multiple(g.shift, -relaxation, image)
+    return g.operator.adjoint(image)
+
+
+def _coupled_block(term: Term, y: Array, penalties: PerEntry) -> PenaltyBlock:
+    block = PenaltyBlock(term.function, term.operator, term.offset, y, float(np.mean(penalties)))
+    if term.operator.grid is None:
+        lengths = squared_rows(term.operator, np.ones(term.operator.shape[1]))
+        rows = 1 / valid_metric(per_entry(lengths, y.size), term.function)
+        if not is_scalar(rows) and rows.max() > _UNEVEN_ROWS * rows.min():
+            block.rows = rows / rows.mean()
+    return block

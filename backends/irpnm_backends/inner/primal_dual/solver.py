@@ -1,0 +1,123 @@
+"""The primal-dual iteration as an inner solver: when to judge it, and when to give up."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.monitor import Monitor, Multipliers
+from irpnm_backends.form.options import IRPNM
+from irpnm_backends.form.scales import Units
+from irpnm_backends.inner.judge import Judge
+from irpnm_backends.inner.primal_dual.iteration import Iteration
+from irpnm_backends.inner.subproblem import Candidate, Step, Subproblem
+from irpnm_backends.verdict.stopping import tolerances
+
+_KEY = "primal-dual iteration"
+_SHORTEST_ROUND, _LONGEST_ROUND = (
+    10,
+    40,
+)  # steps; beginning a round costs three, and judging one ten
+_PATIENCE = 2000  # steps; they cost less than one subproblem of the Newton method that would follow
+_SHORTEST_PURSUIT = 200
+_LARGEST_LAG, _LAG_POWER = 3.0, 0.5
+_SINGLE_FLOOR = 30 * float(np.finfo(np.float32).eps)
+
+
+def resumed(
+    workspace: dict[str, Any], point: Point, multipliers: Multipliers, scales: Units, single_precision: bool
+) -> Iteration:
+    """The iteration that the start, the last step or the last solve of this model left, or a new one."""
+    iteration = workspace.get(_KEY)
+    if iteration is None or iteration.problem is not point.problem:
+        iteration = workspace[_KEY] = Iteration(point, multipliers, scales, single_precision)
+    elif not np.array_equal(iteration.latest, point.x):
+        iteration.jump(point)
+    return iteration
+
+
+class PrimalDual:
+    """It gives up after `most_steps` in all, or when doubling its work on a subproblem gains little."""
+
+    name = "splitting"
+    majorises = True
+
+    def __init__(self, workspace: dict[str, Any], options: IRPNM, most_steps: float = math.inf) -> None:
+        self.workspace, self.options, self.most_steps = workspace, options, most_steps
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        iteration, judge = self._resumed(subproblem), Judge(subproblem, monitor)
+        iteration.regularisation = iteration.losses.freeze(subproblem), subproblem.point.x
+        most = min(self.options.max_inner or math.inf, self.most_steps - iteration.steps)
+        self._drive(iteration, judge, most, first=2 * _SHORTEST_ROUND)
+        return judge.candidate
+
+    def pursue(self, step: Step, monitor: Monitor) -> Candidate | None:
+        """The same steps with the losses reweighted as they go. One subproblem is a single reweighting, and
+        a residual that is on its way to becoming an outlier needs hundreds."""
+        if not all(term.function.full_domain for term in step.reached.problem.smooth):
+            return None
+        onward = step.onward()
+        iteration, judge = self._resumed(onward), Judge(onward, monitor, on_objective=True)
+        iteration.losses.follow(onward.point)
+        iteration.regularisation = 0.0, onward.point.x
+        most = min(max(_SHORTEST_PURSUIT, iteration.steps // 2), self.most_steps - iteration.steps)
+        self._drive(iteration, judge, most, first=2 * _LONGEST_ROUND)
+        return judge.candidate if judge.usable else None
+
+    def _resumed(self, subproblem: Subproblem) -> Iteration:
+        point, single = subproblem.point, self.options.single_precision
+        return resumed(self.workspace, point, subproblem.multipliers, subproblem.units, single)
+
+    def _drive(self, iteration: Iteration, judge: Judge, most: float, first: int) -> None:
+        start, ahead = iteration.steps, first
+        marks: list[tuple[int, float]] = []  # the steps taken, and the excess then
+        while (done := iteration.steps - start) < most:
+            if not _advance(iteration, int(min(ahead, most - done)), judge.monitor):
+                del self.workspace[_KEY]
+                return
+            if judge.passes(*iteration.estimate()):
+                _steer(iteration, judge, stuck=False)
+                return
+            marks.append((iteration.steps - start, judge.excess))
+            _steer(iteration, judge, stuck=len(marks) > 1 and marks[-1][1] > 0.7 * marks[-2][1])
+            if _hopeless(marks):
+                return
+            ahead = _steps_ahead(marks, judge.subproblem.target, iteration.steps)
+
+
+def _advance(iteration: Iteration, steps: int, monitor: Monitor) -> bool:
+    """In equal rounds, which are short while the σ are still being found."""
+    longest = min(max(iteration.steps // 4, _SHORTEST_ROUND), _LONGEST_ROUND)
+    rounds = math.ceil(steps / longest)
+    return all(iteration.run(math.ceil(steps / rounds), monitor) for _ in range(rounds))
+
+
+def _steer(iteration: Iteration, judge: Judge, stuck: bool) -> None:
+    """Weigh the σ by which KKT error is the larger, and leave float32 where its rounding may be felt."""
+    errors, scales = judge.errors, judge.scales
+    if iteration.coupled:
+        iteration.lag = min(max(errors.primal / (errors.dual or 1e-300), 1e-3), _LARGEST_LAG) ** _LAG_POWER
+    error = errors.excess * tolerances(iteration.problem).stationarity * scales.force
+    iteration.precise |= error < _SINGLE_FLOOR * (scales.force + stuck * scales.magnitude)
+
+
+def _hopeless(marks: list[tuple[int, float]]) -> bool:
+    half = marks[-1][0] / 2
+    if half < _PATIENCE:
+        return False
+    earlier, later = ([excess for steps, excess in marks if (steps > half) == late] for late in (False, True))
+    return not min(later) < 0.7 * min(earlier)
+
+
+def _steps_ahead(marks: list[tuple[int, float]], target: float, taken: int) -> int:
+    """Until the target is due at the latest rate, but at most a fifth of all the steps so far."""
+    longest = max(_LONGEST_ROUND, taken // 5)
+    if len(marks) < 2 or not target < marks[-1][1] < marks[-2][1] < math.inf:
+        return min(longest, max(marks[-1][0], 2 * _SHORTEST_ROUND))
+    (before, larger), (now, smaller) = marks[-2:]
+    due = 1.2 * (now - before) * math.log(smaller / target) / math.log(larger / smaller)
+    return int(min(max(due, 2 * _SHORTEST_ROUND), longest))

@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
 
 
 def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
-    plan.describe(problem, backend)  # refuses what the backend cannot solve
+    plan.require_fit(problem, backend)
     limit = backend.default_max_iter if request.max_iter is None else request.max_iter
     monitor = Monitor(request.tol, limit, request.deadline)
     watch = Watch(problem, monitor)

@@ -64,6 +64,12 @@ def describe(problem: Canonical, options: Backend) -> Plan:
     return Plan(f"proximal Newton with {choice.name}", choice.reasons)
 
 
+def require_fit(problem: Canonical, options: Backend) -> None:
+    """Refuse at once a model that the backend asked for cannot solve."""
+    if not (isinstance(options, IRPNM) and options.inner == "auto" and problem.g.weakly_convex):
+        describe(problem, options)
+
+
 def run(problem: Canonical, start: Start, monitor: Monitor, options: Backend) -> None:
     """Iterate until `monitor.record` returns True, or raise `Stop`."""
     if not problem.g.weakly_convex:

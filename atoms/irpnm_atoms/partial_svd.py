@@ -30,8 +30,8 @@ class Leading(NamedTuple):
     def first(self, count: int) -> Leading:
         return Leading(self.left[:, :count], self.values[:count], self.right[:count])
 
-    def with_values(self, values: Array) -> Array:
-        return ((self.left * values) @ self.right).ravel()
+    def matrix(self) -> Array:
+        return (self.left * self.values) @ self.right
 
 
 class PartialSVD:
@@ -43,6 +43,7 @@ class PartialSVD:
     def __init__(self, shape: Shape) -> None:
         self.shape, self.order = shape, min(shape)
         self._last: tuple[Leading, int] | None = None  # with spare triplets, and the number that was wanted
+        self._formed: tuple[Array, Array] | None = None
 
     def __reduce__(self) -> Any:
         return PartialSVD, (self.shape,)
@@ -51,6 +52,8 @@ class PartialSVD:
         matrix = np.asarray(v, dtype=float).reshape(self.shape)
         if not np.isfinite(v).all():
             return Leading(matrix[:, :1], np.full(1, np.nan), matrix[:1])
+        if not v.any():
+            return Leading(matrix, np.zeros(0), matrix).first(0)
         found = None
         if self.order > SMALL_ORDER:
             found = self._iterated(matrix, wanted) or _from_gram(matrix, wanted)
@@ -103,8 +106,15 @@ class PartialSVD:
             if sweeps + to_come > self._affordable_sweeps(width):
                 return None
 
+    def formed(self, triplets: Leading) -> Array:
+        """Their matrix, flat and only to be read. `values` will know it again."""
+        self._formed = formed = triplets.matrix().ravel(), np.append(triplets.values, 0.0)
+        return formed[0]
+
     def values(self, u: Array) -> Array:
         """The singular values, but for some that are zero to rounding. A sketch finds those of a low rank."""
+        if (formed := self._formed) is not None and np.array_equal(formed[0], u):
+            return formed[1]
         matrix, last = u.reshape(self.shape), self._last
         width = 2 * (last[1] if last else 0) + _SPARE  # enough for a point between two results
         if self.order > max(SMALL_ORDER, 2 * width):

@@ -38,7 +38,6 @@ class NuclearNorm(Penalty):
         self.shape, self.weight, self.size = shape, weight, math.prod(shape)
         self.partial = partial or PartialSVD(shape)
         self._svd, self._kept = LastResult(self._decompose), LastResult(self._shrink)
-        self._shrunk: tuple[Array, float] | None = None  # the latest prox, and its unweighted norm
 
     @classmethod
     def build(cls, shape: Shape, **constants: Any) -> NuclearNorm:
@@ -57,13 +56,9 @@ class NuclearNorm(Penalty):
 
         kept = self.partial.leading(v, lambda values: int(np.count_nonzero(values > cut(values))))
         amount = cut(kept.values)
-        x = kept.with_values(kept.values - amount)
-        self._shrunk = x, float(np.sum(kept.values - amount))
-        return x, amount
+        return self.partial.formed(kept._replace(values=kept.values - amount)), amount
 
     def value(self, u: Array) -> float:
-        if (last := self._shrunk) is not None and np.array_equal(last[0], u):
-            return self.weight * last[1]
         return self.weight * float(self.partial.values(u).sum()) if np.isfinite(u).all() else math.inf
 
     def prox(self, v: Array, step: PerEntry) -> Array:

@@ -41,12 +41,12 @@ class _Truncation(Penalty):
 
     def prox(self, v: Array, step: PerEntry) -> Array:
         kept = self._kept(v, math.sqrt(2 * step * self.weight))
-        return kept.with_values(kept.values).astype(v.dtype, copy=False)
+        return self.svd.formed(kept).astype(v.dtype)
 
     def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
         kept = self._kept(v, math.sqrt(2 * step * self.weight))
         if min(self.shape) > SMALL_ORDER:
-            return _on_tangents(kept, (v - kept.with_values(kept.values)).reshape(self.shape))
+            return _on_tangents(kept, v.reshape(self.shape) - kept.matrix())
         left, values, right = np.linalg.svd(v.reshape(self.shape), full_matrices=False)
         stays = np.arange(values.size) < kept.values.size
         larger, smaller = np.maximum.outer(values, values), np.minimum.outer(values, values)

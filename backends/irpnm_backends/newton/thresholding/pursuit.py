@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.arrays import Array, PerEntry, take
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_backends.form.canonical import Canonical, Point
 from irpnm_backends.form.monitor import Monitor
@@ -15,8 +15,9 @@ from irpnm_backends.newton.thresholding.support import Support, expanded
 from irpnm_backends.verdict.fixed_point import Examination, longest_step
 
 _LARGEST_SUPPORT = 1500  # beyond this, conjugate gradients beat a factorisation
-_RUNNERS_UP = 0.5  # an entry joins with the leader if its slope is this share of the leader's
-_SPARE_ROWS = 12  # for each entry that joins; near as many entries as rows, a wrong one is hard to undo
+_FIRST_JOINING = 24  # at most, and later twice as many as are in besides
+_RUNNERS_UP = 0.4  # an entry joins with the leader if its slope is this share of the leader's
+_SPARE_ROWS = 8  # for each entry that joins; near as many entries as rows, a wrong one is hard to undo
 _FLATTEST = 0.05  # of the typical curvature: the local one lengthens the steps by no more than this allows
 _FINAL_STEPS, _EXCHANGE_STEPS = 8, 5
 _FINAL_GAIN = 1e-9  # of the stake; Newton's method leaves about the square of it
@@ -58,35 +59,41 @@ class Pursuit(Moves):
         if (count := np.count_nonzero(used)) > _LARGEST_SUPPORT:
             return super().step(point, examined)
         step = self._local_step(point)
-        y, root = problem.g.prox(x - step * point.gradient, step), np.sqrt(step)
+        y = problem.g.prox(x - step * point.gradient, step)
         joining = np.flatnonzero(~free & (y != x))
-        leaving = np.flatnonzero(free & (expanded(problem.g, y)[1] == np.inf))
-        steepness = np.abs(point.gradient * root)[joining]
+        steepness = np.abs(point.gradient[joining]) * take(step, joining) ** 0.5
         rows = max(term.function.size for term in problem.smooth)
-        order = np.argsort(-steepness)[: max(2, min((rows - count) // _SPARE_ROWS, 2 * count + 16))]
+        order = np.argsort(-steepness)[
+            : max(2, min((rows - count) // _SPARE_ROWS, 2 * count + _FIRST_JOINING))
+        ]
         joining = joining[order[steepness[order] >= _RUNNERS_UP * steepness.max(initial=0.0)]]
-        leaving = leaving[np.argsort(np.abs((y - x) / root)[leaving])]
         used[joining] = True
-        trial = self._refitted(point, np.flatnonzero(used), y, joining, leaving) if used.any() else point
+        index, trial = np.flatnonzero(used), point
+        if index.size:
+            support = Support(point, index)
+            trial = support.lifted(
+                self._refitted(support, y[index], take(step, index), index.searchsorted(joining))
+            )
         if examined is not None and not no_higher(trial, examined.moved):
             return examined.moved
         return trial
 
-    def _refitted(self, point: Point, index: Array, y: Array, joining: Array, leaving: Array) -> Point:
-        """After all these entries have jumped to y; failing that, the first of each kind; or none."""
-        support, tried = Support(point, index), -1
-        for most in index.size, 1, 0:
+    def _refitted(self, support: Support, y: Array, step: PerEntry, joining: Array) -> Point:
+        """After all entries that join or leave have jumped to y; failing that, the first of each; or none."""
+        start, g, tried = support.start, support.problem.g, 0
+        leaving = np.flatnonzero((y != start.x) & (expanded(g, y)[1] == np.inf))
+        leaving = leaving[np.argsort(np.abs(y - start.x)[leaving] / take(step, leaving) ** 0.5)]
+        for most in y.size, 1:
             jumping = np.concatenate([joining[:most], leaving[:most]])
             if jumping.size not in (0, tried):
-                jumped, tried = point.x.copy(), jumping.size
+                jumped, tried = start.x.copy(), jumping.size
                 jumped[jumping] = y[jumping]
-                trial = support.problem.at(jumped[index])
                 # One Newton step will do, since the next entries to join move the rest again.
-                if np.isfinite(support.problem.g.value(trial.x)):
-                    if (trial := support.refit(trial, 1, 0.0)).fun < support.start.fun:
-                        return support.lifted(trial)
+                trial = support.leap(jumped, step)
+                if trial.fun < start.fun - _FINAL_GAIN * stake(start):
+                    return trial
         self.settled = True
-        return support.lifted(support.refit(support.start, _FINAL_STEPS, _FINAL_GAIN * stake(point)))
+        return support.refit(start, _FINAL_STEPS, _FINAL_GAIN * stake(start))
 
     def escape(self, point: Point) -> Point | None:
         problem, x = point.problem, point.x

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Explicit, dense
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, dense
 from irpnm_atoms.maps.base import scale_rows
 from irpnm_atoms.maps.explicit import Matrix
 from irpnm_atoms.penalties.base import Penalty
@@ -79,22 +79,41 @@ class Support:
         self._share(point, lifted)
         return lifted
 
+    def _curvature(self, point: Point, safe: bool) -> Array:
+        """∇²f, which is only to be read."""
+        if self._gram is not None:
+            return self._gram
+        first, *others = (
+            dense(B.T @ weighted(D, B)) for B, D in zip(self.blocks, hessians(point, safe), strict=True)
+        )
+        gram = sum(others, first)
+        self._gram = gram if self.problem.convex_quadratic else None
+        return gram
+
     def factor(self, point: Point, free: Array, bends: Array, safe: bool) -> Cholesky | None:
         """Of ∇²F on the `free` entries, where g has the curvatures `bends`."""
-        gram = self._gram
-        if gram is None:
-            pairs = zip(self.blocks, hessians(point, safe), strict=True)
-            gram = sum(dense(B.T @ weighted(D, B)) for B, D in pairs)  # type: ignore[assignment]
-            self._gram = gram if self.problem.convex_quadratic else None
-        assert gram is not None
-        matrix = gram.copy() if bends.size == free.size else gram[free][:, free]
-        if safe:
-            bends = np.maximum(bends, _RIDGE * np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-        matrix.flat[:: len(matrix) + 1] += bends
-        try:
-            return Cholesky(matrix)
-        except np.linalg.LinAlgError:
-            return None
+        return _factorised(self._curvature(point, safe), free, bends, safe)
+
+    def leap(self, x: Array, step: PerEntry) -> Point:
+        """One safe Newton step on the support of x, and another without the entries that it thresholds.
+
+        The model is the start's, since x has moved each entry as if the others stood still.
+        """
+        start, g = self.start, self.problem.g
+        slopes, bends = expanded(g, x)
+        curvature, free = self._curvature(start, True), bends < np.inf
+        new, pull = x, start.gradient + slopes
+        for _ in range(2):
+            if not free.any() or (factor := _factorised(curvature, free, bends[free], True)) is None:
+                break
+            new = x.copy()
+            new[free] -= factor.solve((pull + curvature @ (x - start.x))[free])
+            out = ((slopes != 0) & (new * x < 0)) | (g.prox(new + step * slopes, step) == 0)
+            out &= free & (new != 0)
+            if not out.any():
+                break
+            x, new, free = np.where(out, 0.0, x), np.where(out, 0.0, new), free & ~out
+        return self.problem.at(g.project(new))
 
     def refit(self, point: Point, steps: int, negligible: float) -> Point:
         """Up to this many Newton steps, and fewer once one gains a negligible amount."""
@@ -118,6 +137,18 @@ class Support:
                 if trial.fun < point.fun or (count == 0 and no_higher(trial, point)):
                     return trial
         return point
+
+
+def _factorised(curvature: Array, free: Array, bends: Array, safe: bool) -> Cholesky | None:
+    matrix = curvature.copy() if bends.size == free.size else curvature[free][:, free]
+    if safe:
+        diagonal = matrix.diagonal()
+        bends = np.maximum(bends, _RIDGE * np.where(diagonal > 0, diagonal, 1.0))
+    matrix.flat[:: len(matrix) + 1] += bends
+    try:
+        return Cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _trials(x: Array, direction: Array, rising: Array, safe: bool) -> Iterator[Array]:

@@ -75,7 +75,7 @@ class Subsets:
         pairs = zip(self._terms, np.split(weights, self._ends[:-1]), strict=True)
         squares = [replace(term, function=SumSquares(part.size, weights=part)) for term, part in pairs]
         others = [term for term in self.problem.smooth if term.function.convex]
-        return replace(self.problem, smooth=(*squares, *others), convex=True, stated=())
+        return replace(self.problem, smooth=(*squares, *others), convex=self.problem.g.convex, stated=())
 
     def _sample(self, random: np.random.Generator) -> tuple[Array, Array]:
         """Some rows of the design and of the response."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, probe
 from irpnm_atoms.function import Entrywise
+from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_backends.form.canonical import Canonical, Term
@@ -30,6 +31,7 @@ class ScaledPenalty:
     def __init__(self, term: Term[Any], entries: PerEntry) -> None:
         self.term, self._entries = term, entries
         # A total variation vanishes where its differences do.
+        self._inner: Operator | None
         self._function, self._inner = term.function.unfold() or (term.function, None)
         self._kink = kink_of(self._function) + np.zeros(self._function.size)
         self._least = self._function.value(self._kink)

@@ -23,6 +23,7 @@ def test_the_table_of_atoms_is_current():
         "index",
         "modelling",
         "constraints",
+        "signals",
         "custom-atoms",
         "many-solves",
         "distributed",

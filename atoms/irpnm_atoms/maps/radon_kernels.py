@@ -3,22 +3,20 @@
 import math
 from typing import Any
 
-import numba
 import numpy as np
 
 from irpnm_atoms.arrays import Array
+from irpnm_atoms.compiled import compiled
 
-_compiled = numba.njit(cache=True, fastmath=True, nogil=True, error_model="numpy")
 
-
-@_compiled
+@compiled
 def _reach(start: float, step: float, length: int, count: int) -> tuple[int, int]:
     """The range of k < count for which start + step·k lies within half an entry of [1, length − 2]."""
     first, last = (0.5 - start) / step, (length - 1.5 - start) / step
     return max(0, math.ceil(min(first, last))), min(count, math.floor(max(first, last)) + 1)
 
 
-@_compiled
+@compiled
 def _fetch(line: Array, first: Any, step: Any, count: int, scratch: tuple[Array, Array, Array]) -> None:
     """For the places first + step·k: how far each lies past an entry, and that entry with the next one.
 
@@ -33,7 +31,7 @@ def _fetch(line: Array, first: Any, step: Any, count: int, scratch: tuple[Array,
         pairs[k] = line[lefts[k]]
 
 
-@_compiled
+@compiled
 def project(image: Array, views: Array, starts: Array, slopes: Array, steps: Array, scratch: Any) -> None:
     real, shares, pairs = views.dtype.type, scratch[1], scratch[2].view(views.dtype)
     for k in range(len(views)):
@@ -47,7 +45,7 @@ def project(image: Array, views: Array, starts: Array, slopes: Array, steps: Arr
         views[k] *= abs(steps[k])
 
 
-@_compiled
+@compiled
 def project_back(
     views: Array, image: Array, starts: Array, slopes: Array, steps: Array, scratch: Any
 ) -> None:

@@ -38,6 +38,7 @@ nav:
       - modelling.md
       - atoms.md
       - constraints.md
+      - signals.md
       - data.md
       - solving.md
       - inspecting.md

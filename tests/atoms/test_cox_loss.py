@@ -9,7 +9,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import irpnm_model as im
 from irpnm_atoms.contract.smooth import check_smooth
-from irpnm_model.catalogue.survival import cox_loss
+from irpnm_model import cox_loss
 
 both_rules = pytest.mark.parametrize("ties", ["efron", "breslow"])
 
@@ -74,12 +74,13 @@ def test_stanford_heart_transplants():
 
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
 def test_lasso_meets_the_optimality_conditions_of_statsmodels_score(convert):
-    X, time, event = study(1, n=150, p=400)
+    X, time, event = study(1, n=800, p=400)
+    X[:, 2:] *= np.abs(X[:, 2:]) > 2
     w = im.Variable(400)
-    result = im.minimize(cox_loss(convert(X) @ w, time, event) + 15 * im.norm1(w))
+    result = im.minimize(cox_loss(convert(X) @ w, time, event) + 8 * im.norm1(w))
     score, used = PHReg(time, X, event, ties="efron").score(result.x), result.x != 0
-    assert result.status == "optimal" and 1 < used.sum() < 100 and np.abs(score).max() < 15.0001
-    np.testing.assert_allclose(score[used], 15 * np.sign(result.x[used]), rtol=1e-5)
+    assert result.status == "optimal" and 1 < used.sum() < 300 and np.abs(score).max() < 8.0001
+    np.testing.assert_allclose(score[used], 8 * np.sign(result.x[used]), rtol=1e-5)
 
 
 def test_a_monotone_likelihood_has_no_minimiser():

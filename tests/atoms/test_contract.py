@@ -153,6 +153,11 @@ SUBJECTS |= {
         for boundary in ("reflect", "wrap", "constant")
     },
     "finite_difference": maps.finite_difference((4, 5)).operator,
+    "fft": maps.fft((4, 5)).operator,
+    "fft, some rows of a real array": maps.fft((3, 4), axes=1, rows=[0, 7, 3]).operator.on_real(),
+    "radon": maps.radon((6, 7), [0, 30, 100]).operator,
+    "wavelet, undecimated": maps.wavelet((6, 5), "db2", 2, undecimated=True).operator,
+    "convolution, full": maps.convolution((5, 6), SQUARE[:3, :4], mode="full").operator,
     "gaussian_blur": maps.gaussian_blur((6, 7), 1.0, 3).operator,
     "graph_difference": maps.graph_difference(nx.karate_club_graph()).operator,
     "dense matrix": DENSE,

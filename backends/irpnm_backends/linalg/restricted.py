@@ -20,6 +20,7 @@ _WORTH_ARRANGING = 300
 SMALL_WORK = 5e5  # flops of a product that take about as long as the Python around it
 _CHEAP_GRAM = 3e7  # flops
 _SPARSE_ENTRY = 32.0  # the flops that pass while a sparse product and its transpose read one entry
+_PASSES_OF_A_ROOT = 8  # over the rows, in a product with a factored Hessian
 
 
 class GramCache:
@@ -147,7 +148,14 @@ class Restricted:
         self.rows = rows
         self._gram: Explicit = None
         self.columns: Explicit = None
-        if cache.remote or (cheap and not self.sparse and index.size <= _MOST_REMEMBERED):
+        self._unrooted: tuple[Explicit, Factored, Explicit] | None = None
+        (A, D), *others = cache.parts
+        if isinstance(D, Factored) and A.sparse and not others and rows * index.size**2 > _CHEAP_GRAM:
+            # The root would fill the columns in.
+            self._unrooted = (columns := A.columns(index)), D, columns.T
+            self.work = _SPARSE_ENTRY * (columns.size + _PASSES_OF_A_ROOT * rows)
+            own = squared_column_norms(columns, D.diagonal())
+        elif cache.remote or (cheap and not self.sparse and index.size <= _MOST_REMEMBERED):
             self._gram = cache.gram(index)
             self.work, own = 2.0 * index.size**2, self._gram.diagonal()
         else:
@@ -161,6 +169,9 @@ class Restricted:
         return self.columns.T
 
     def apply(self, v: Array) -> Array:
+        if self._unrooted is not None:
+            columns, D, transposed = self._unrooted
+            return transposed @ D.apply(columns @ v) + self.shift * v
         product = self._gram @ v if self._gram is not None else self._transposed @ (self.columns @ v)
         return product + self.shift * v
 

@@ -9,18 +9,20 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, dense
 from irpnm_atoms.factored import Factored
 from irpnm_atoms.maps.base import Operator, squared_column_norms
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import fits
 from irpnm_atoms.symmetric import Diagonal, LowRank, Stored, Symmetric
 from irpnm_backends.linalg.grams import is_identity, weighted_gram
+from irpnm_backends.linalg.sparse import gram_of_rows
 
 DENSE_SIZE = 250  # below this, sparse structure does not pay
 _FORMED_ENTRIES = 4e6  # the largest matrix-free map that is written out
 _FORMED_BLOCK = 2000  # the largest unstructured Hessian or Jacobian that is
 _SHORT_ROW = 16  # entries
+_MOST_PAIRS = 1e6  # of entries in one row, beyond which listing them costs more than a compiled loop
 _FEW_LONG_ROWS = 100  # a low-rank update of this rank costs less than their fill
 
 
@@ -73,6 +75,19 @@ class SparseRows:
         A = self.matrix
         weighted = sp.csr_array((A.data * np.repeat(weights, self.lengths), A.indices, A.indptr), A.shape)
         return self._transposed @ weighted
+
+    @cached_property
+    def filled(self) -> int:
+        """The nonzeros of the Gram matrix when every row has a weight."""
+        return self.gram(np.linspace(1.0, 2.0, self.lengths.size)).nnz
+
+    def dense_gram(self, weights: Array) -> Array:
+        size = self.matrix.shape[1]
+        if self.pairs > _SHORT_ROW * self.matrix.nnz or self.pairs > _MOST_PAIRS:
+            return gram_of_rows(self.matrix, weights)
+        half = self.band(weights, size)[: size * size].reshape(size, size)
+        half.flat[:: size + 1] /= 2
+        return half + half.T
 
     def band(self, weights: Array, width: int) -> Array:
         """The Gram matrix as `band_of` lays it out. That is a fixed linear map of the weights."""
@@ -183,11 +198,20 @@ class Pieces:
         terms = [*self.sparse, *(rows.gram(weights) for rows, weights in self.short)]
         return sum(terms[1:], terms[0])
 
+    @property
+    def filled(self) -> int:
+        """About how many nonzeros the sparse pieces have."""
+        if all(weights.all() for _, weights in self.short):
+            return sum(rows.filled for rows, _ in self.short) + sum(matrix.nnz for matrix in self.sparse)
+        return self.sparse_sum.nnz
+
     def dense_sum(self) -> Array:
         """Everything but the diagonal piece, as a new array."""
-        matrix = self.sparse_sum.toarray() if self.sparse or self.short else np.zeros((self.size,) * 2)
-        for term in self.dense:
-            matrix += term
+        matrix = np.zeros((self.size,) * 2)
+        for term in self.dense + self.sparse:
+            matrix += dense(term)
+        for short, weights in self.short:
+            matrix += short.dense_gram(weights)
         for rows, weights in self.rows:
             matrix += weighted_gram(rows, weights)
         return matrix

@@ -3,27 +3,16 @@
 Index arrays arrive unsigned, which spares each access the test for a negative index.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
 from irpnm_atoms.arrays import Array
+from irpnm_atoms.compiled import compiled
 
 _SWEEPS_PER_EXTRAPOLATION = 2
 _FEWEST_RUNS, _LONGEST_RUN = 500, 16
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)  # type: ignore[call-overload]
-    except RuntimeError:  # no folder can hold the cache
-        return numba.njit(**options)(function)  # type: ignore[call-overload]
-
-
-@_compiled
+@compiled
 def gather(
     ends: Array, rows: Array, values: Array, index: Array, factors: Array, new_ends: Array
 ) -> tuple[Array, Array, Array]:
@@ -41,7 +30,7 @@ def gather(
     return new_rows, new_values, squares
 
 
-@_compiled
+@compiled
 def add_outer_products(ends: Array, columns: Array, values: Array, weights: Array, half: Array) -> None:
     """Adds to `half` a matrix that, with its transpose, sums to Σ wᵢrᵢrᵢᵀ over the rows."""
     for row in range(weights.size):
@@ -52,14 +41,14 @@ def add_outer_products(ends: Array, columns: Array, values: Array, weights: Arra
                 line[columns[second]] += factor * values[second]
 
 
-@_compiled
+@compiled
 def _add_column(matrix: tuple[Array, Array, Array], j: int, amount: float, image: Array) -> None:
     ends, rows, values = matrix
     for entry in range(ends[j], ends[j + 1]):
         image[rows[entry]] += amount * values[entry]
 
 
-@_compiled
+@compiled
 def _extrapolate(
     matrix: tuple[Array, Array, Array], table: Array, y: Array, image: Array, move: Array, moved: Array
 ) -> None:
@@ -104,7 +93,7 @@ def _extrapolate(
             image[i] += moved[i]
 
 
-@_compiled
+@compiled
 def _shuffle(entries: Array, order: Array, random: np.uint64) -> np.uint64:
     """Fills `order` with short runs of the entries, at random, and returns the generator's state.
 
@@ -123,7 +112,7 @@ def _shuffle(entries: Array, order: Array, random: np.uint64) -> np.uint64:
     return random
 
 
-@_compiled
+@compiled
 def descend(
     matrix: tuple[Array, Array, Array], table: Array, y: Array, image: Array, enough: float, budget: float
 ) -> float:

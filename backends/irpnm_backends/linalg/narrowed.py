@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, take
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, norm, take
+from irpnm_atoms.congruence import Invertible
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import AlongAxis, ColumnBlocks, RowScaled
@@ -14,6 +15,7 @@ from irpnm_atoms.maps.explicit import Matrix, Selection
 from irpnm_atoms.symmetric import Diagonal
 from irpnm_backends.linalg.curvature import Curvature
 from irpnm_backends.linalg.grams import BLAS_SPEEDUP, dense_gram
+from irpnm_backends.linalg.precision import fits_single, rough_product
 
 _LARGEST_BLOCK = 4e6  # entries of a Hessian that is written out
 
@@ -90,9 +92,20 @@ class Narrowed:
         self.diagonal = sum(own, self.shift + np.zeros(index.size))
         # Products with several fibres at once run at the speed of matrix products.
         self.work = sum(4 * A.entries / BLAS_SPEEDUP**0.5 + 20.0 * D.size for A, D in self.parts)
+        self.rounds = fits_single(self.diagonal.max()) and fits_single(self.diagonal.min())
+        only = [D for A, D in G.parts if isinstance(A, Selection) and A.distinct and len(G.parts) == 1]
+        self.inverse = next((D for D in only if isinstance(D, Invertible)), None)
 
-    def rough_apply(self, v: Array) -> None:
-        return None
+    def rough_apply(self, v: Array) -> Array | None:
+        """G·v to about six digits, or None if float32 cannot hold it."""
+        return rough_product(self.parts, v) + self.shift * v if self.rounds and self.parts else None
+
+    def precondition(self, v: Array) -> Array:
+        """The `inverse` of the whole Hessian, cut down as the Hessian is."""
+        assert self.inverse is not None
+        A, length = self.parts[0][0], norm(v) or 1.0
+        whole = A.apply((v / length).astype(np.float32 if self.rounds else float))
+        return np.multiply(A.adjoint(self.inverse.solve(whole)), length, dtype=float)
 
     def block(self, chosen: Array) -> Array:
         matrix = sum((dense_gram(A, D, chosen) for A, D in self.parts), np.zeros((chosen.size,) * 2))

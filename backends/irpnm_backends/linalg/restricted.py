@@ -39,11 +39,19 @@ class GramCache:
         self.known = np.zeros(0, dtype=int)
         self._rooted: Explicit = None
 
-    def serves(self, parts: Sequence[tuple[Operator, PerEntry]]) -> bool:
-        pairs = zip(parts, self.parts, strict=False)
-        return len(parts) == len(self.parts) and all(
-            A is B and (D is E or np.array_equal(D, E)) for (A, D), (B, E) in pairs
-        )
+    def adopt(self, parts: Sequence[tuple[Operator, PerEntry]]) -> bool:
+        """Whether what is kept serves these parts too, if need be after rescaling it."""
+        if [A for A, _ in parts] != [A for A, _ in self.parts]:
+            return False
+        weights = [(D, E) for (_, D), (_, E) in zip(parts, self.parts, strict=True)]
+        if all(D is E or np.array_equal(D, E) for D, E in weights):
+            return True
+        (new, old), *others = weights
+        if others or not (isinstance(new, float) and isinstance(old, float) and old > 0):
+            return False
+        self.parts, self.matrix = parts, self.matrix * (new / old)
+        self._rooted = self._rooted and [columns * (new / old) ** 0.5 for columns in self._rooted]
+        return True
 
     def rooted(self, index: Array) -> tuple[Explicit, Array | None]:
         """√D·A on these columns, stacked over the parts, and its squared column lengths if they came free."""

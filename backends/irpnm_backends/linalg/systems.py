@@ -86,7 +86,7 @@ def _prefers_dense(pieces: Pieces) -> bool:
         return False
     if size <= DENSE_SIZE or pieces.dense or rank > size / 3:
         return True
-    return pieces.width > BAND and pieces.sparse_sum.nnz > (0.02 if size < 5000 else 0.1) * size**2
+    return pieces.width > BAND and pieces.filled > (0.02 if size < 5000 else 0.1) * size**2
 
 
 class NewtonSystem:

@@ -11,11 +11,17 @@ import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, PerEntry, per_entry
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.symmetric import Diagonal, LowRank
+from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
+from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.linalg.cholesky import Cholesky
+from irpnm_backends.linalg.krylov import truncated_cg
+from irpnm_backends.linalg.narrowed import Narrowed
 
 _LONG = 1e6
 _TINY = 1e-300
+_REVISIONS = 4  # of the entries that are held
+_STAGE = 0.1  # the share of its residual that conjugate gradients leave before each revision
+_MOST_ITERATIONS = 30
 
 
 def newton_point(
@@ -47,6 +53,54 @@ def newton_point(
     else:
         respect = entrywise if g.separable else groupwise
         reached[free] = respect(factor, start[free], move, g.take(free), pull[free], steps)
+    return reached
+
+
+def iterated_point(
+    G: Narrowed,
+    single: bool,
+    g: Penalty,
+    J: Symmetric,
+    start: Array,
+    slope: Array,
+    pull: Array,
+    step: PerEntry,
+    accuracy: float,
+    monitor: Monitor,
+) -> Array:
+    """As `newton_point`, by preconditioned conjugate gradients. Entries that cross a kink are held there, and
+    the rest are solved for again."""
+    free, reached, matrix = J.support(), start, J.matrix() if J.entries <= 8 * J.size else None
+
+    def within(v: Array) -> Array:
+        return free * (J.apply(v) if matrix is None else matrix @ v)
+
+    def product(v: Array) -> Array:
+        moved = within(v)
+        rough = G.rough_apply(moved) if single else None
+        return within((G.apply(moved) if rough is None else rough) + (v - moved) / step)
+
+    def size(residual: Array) -> float:
+        return float(residual @ (step * residual)) ** 0.5
+
+    def precondition(residual: Array) -> Array:
+        return within(G.precondition(residual))
+
+    def accurate(residual: Array) -> bool:
+        return size(residual) <= goal
+
+    enough = accuracy * size(within(slope))
+    for _ in range(_REVISIONS):
+        rhs = -within(slope if reached is start else slope + G.apply(reached - start))
+        goal = max(enough, _STAGE * size(rhs))
+        move = truncated_cg(product, rhs, precondition, accurate, _MOST_ITERATIONS, monitor)
+        reached = reached + within(move)
+        far = reached + _LONG * pull
+        crossed = free & ~g.jacobian(far, _LONG * step).support()
+        if crossed.any():
+            reached, free = np.where(crossed, g.prox(far, _LONG * step), reached), free & ~crossed
+        elif goal == enough:
+            break
     return reached
 
 
@@ -125,7 +179,7 @@ def groupwise(factor: Cholesky, start: Array, move: Array, g: Penalty, pull: Arr
     """The Newton point, with the groups that would cross a kink held there and the rest solved again."""
     reached = unheld = start + move
     held, values, inverse = np.zeros(0, dtype=int), np.zeros(0), np.zeros((start.size, 0))
-    for _ in range(4):
+    for _ in range(_REVISIONS):
         far = reached + _LONG * pull
         crossed = ~g.jacobian(far, _LONG * step).support()
         crossed[held] = False

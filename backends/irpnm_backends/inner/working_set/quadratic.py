@@ -13,7 +13,7 @@ from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.scales import valid_metric
 from irpnm_backends.inner.coordinates import Descent, ramps
 from irpnm_backends.inner.momentum import Fista
-from irpnm_backends.inner.working_set.kinks import newton_point
+from irpnm_backends.inner.working_set.kinks import iterated_point, newton_point
 from irpnm_backends.linalg.narrowed import Narrowed
 from irpnm_backends.linalg.restricted import SMALL_WORK, Restricted
 
@@ -53,7 +53,7 @@ class Quadratic(Fista):
         """Aim at the residual `wanted`, and say whether `needed` was reached. If the active set is likely
         to have `settled`, a cheap Newton step comes first."""
         if settled:
-            self._newton(_NEWTON_OVERHEAD + _BATCH * (self.G.work + _OVERHEAD))
+            self._newton(_NEWTON_OVERHEAD + _BATCH * (self.G.work + _OVERHEAD), wanted, monitor)
         residual = first = self.residual(self.y, self.gradient)
         patience = 0.5 if self.is_small else 1.5  # work spent on steps before a Newton step, over its cost
         spent, last = 0.0, _MOST_BATCHES
@@ -70,7 +70,7 @@ class Quadratic(Fista):
                 ahead = (
                     np.log(residual / (wanted or 1e-300)) / np.log(max(previous / residual, 1.001)) * batch
                 )
-                if (found := self._newton(min(spent / patience, ahead))) is not None:
+                if (found := self._newton(min(spent / patience, ahead), wanted, monitor)) is not None:
                     spent, patience = 0.0, patience * (1 if found else 2)
                     residual = self.residual(self.y, self.gradient)
         return residual <= max(needed, 1e-5 * first * self.rounded)
@@ -78,35 +78,46 @@ class Quadratic(Fista):
     def _advance(self, count: int, wanted: float) -> float:
         """Take the batch of steps with this number, and return its cost."""
         self._may_round = self._single_precision and count >= 2
-        for _ in range(_BATCH):
+        steps = 2 if isinstance(self.G, Narrowed) and self.G.inverse else _BATCH
+        for _ in range(steps):
             self.step(self._times)
-        return _BATCH * (self.G.work + _OVERHEAD)
+        return steps * (self.G.work + _OVERHEAD)
 
     def _times(self, v: Array) -> Array:
         rough = self.G.rough_apply(v) if self._may_round else None
         self.rounded |= rough is not None
         return self.G.apply(v) if rough is None else rough
 
-    def _newton(self, budget: float) -> bool | None:
+    def _newton(self, budget: float, wanted: float, monitor: Monitor) -> bool | None:
         """Whether a Newton step on the free entries helped; None if it would cost more than the budget."""
-        g, y, step = self.g, self.y, 1 / (self.lipschitz * self.scale)
+        G, g, y, step = self.G, self.g, self.y, 1 / (self.lipschitz * self.scale)
         if budget < _NEWTON_OVERHEAD:
             return None
         shifted = y - step * self.gradient
         jacobian, near = g.jacobian(shifted, step), g.prox(shifted, step)
-        free = jacobian.support().nonzero()[0]
+        free, iterated = jacobian.support().nonzero()[0], isinstance(G, Narrowed) and bool(G.inverse)
         # A curved penalty needs several Newton steps, so it affords smaller ones.
-        if (
-            not 0 < free.size <= _MOST_FACTORISED // (1 if g.separable else 3)
-            or not isinstance(jacobian, Diagonal | LowRank)
-            or self.G.block_work(free) + _NEWTON_OVERHEAD > budget
+        if not free.size or not (
+            iterated
+            or (
+                free.size <= _MOST_FACTORISED // (1 if g.separable else 3)
+                and isinstance(jacobian, Diagonal | LowRank)
+                and G.block_work(free) + _NEWTON_OVERHEAD <= budget
+            )
         ):
             return None
-        pull, slope = shifted - near, self.gradient + self.G.apply(near - y)
-        matrix = self.G.block(free)
-        matrix.flat[:: free.size + 1] *= 1 + 1e-13
+        pull = shifted - near
+        slope = self.gradient + G.apply(near - y) + pull / step
         try:
-            reached = newton_point(g, jacobian, free, matrix, near, slope + pull / step, pull, step)
+            if isinstance(G, Narrowed) and iterated:
+                accuracy = 0.5 * wanted / (self.residual(y, self.gradient) or 1.0)
+                reached = iterated_point(
+                    G, self._single_precision, g, jacobian, near, slope, pull, step, accuracy, monitor
+                )
+            else:
+                matrix = G.block(free)
+                matrix.flat[:: free.size + 1] *= 1 + 1e-13
+                reached = newton_point(g, jacobian, free, matrix, near, slope, pull, step)
         except np.linalg.LinAlgError:
             return False
         for length in (1.0, 0.3, 0.05):

@@ -96,7 +96,7 @@ class WorkingSet:
         if not _by_columns(subproblem.point.problem):
             return None
         parts, cache = weighted_parts(subproblem.curvature), self.workspace.get("gram")
-        if cache is None or not cache.serves(parts):
+        if cache is None or not cache.adopt(parts):
             cache = self.workspace["gram"] = GramCache(parts)
         return cache
 

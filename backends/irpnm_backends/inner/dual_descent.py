@@ -1,0 +1,103 @@
+"""Coordinate descent on the dual, for piecewise linear losses with a ridge, as in a support vector machine.
+
+With a diagonal G the multipliers give the point, y = x − G⁻¹(∇f + Wᵀv), and they minimise a quadratic over
+the box of the loss's slopes. An entry without a ridge, such as an intercept, gets a proximal one whose centre
+follows it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, concatenate, per_entry
+from irpnm_atoms.maps.base import squared_column_norms
+from irpnm_atoms.memory import fits
+from irpnm_atoms.penalties.merge import is_zero
+from irpnm_backends.form.canonical import Canonical
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.inner.coordinates import Descent, Ramps
+from irpnm_backends.inner.judge import Judge
+from irpnm_backends.inner.subproblem import Candidate, Subproblem
+from irpnm_backends.linalg import sparse
+from irpnm_backends.linalg.diagonalised import mapped_terms
+from irpnm_backends.verdict.stopping import tolerances
+
+_SMALLEST_ORDER = 200  # of the Newton systems that this method spares; smaller ones are cheap
+_SHORTEST_ROWS = 8  # shorter ones are differences, whose dual is ill-conditioned and whose factor is sparse
+_MOST_UNRIDGED = 10
+_MOST_SWEEPS = 5000
+_SWEEPS = 12  # between two looks at the gap
+
+
+def _ridged(problem: Canonical) -> Array:
+    curved = (term.operator.touched() for term in problem.smooth if term.function.coercive)
+    return np.logical_or.reduce([np.zeros(problem.size, dtype=bool), *curved])
+
+
+def suits(problem: Canonical) -> bool:
+    maps = [term.operator for term in problem.coupled]
+    if mapped_terms(problem) or not all(W.explicit and not W.remote for W in maps):
+        return False
+    rows, entries = sum(W.shape[0] for W in maps), sum(W.entries for W in maps)
+    return (
+        min(rows, problem.size) >= _SMALLEST_ORDER
+        and entries >= _SHORTEST_ROWS * rows
+        and fits(2 * entries)
+        and is_zero(problem.g)
+        and all(term.function.piecewise_linear() is not None for term in problem.coupled)
+        and np.count_nonzero(~_ridged(problem)) <= _MOST_UNRIDGED
+        and sparse.kernels(entries) is not None
+    )
+
+
+class DualDescent:
+    """Gives up after about the work that the central path would take."""
+
+    name = "dual descent"
+
+    def __init__(self, problem: Canonical) -> None:
+        terms, sizes = problem.coupled, [term.function.size for term in problem.coupled]
+        matrices = [sparse.stored(term.operator, "csr") for term in terms]
+        self.W = matrices[0] if len(terms) == 1 else sp.vstack(matrices, format="csr")
+        kinks, low, high = zip(*(term.function.piecewise_linear() or () for term in terms), strict=True)
+        self.kink = concatenate([kink + t.offset for kink, t in zip(kinks, terms, strict=True)], sizes)
+        self.low, self.high = concatenate(list(low), sizes), concatenate(list(high), sizes)
+        self.ends, self.ridged = np.cumsum(sizes)[:-1], _ridged(problem)
+        self.squares = sum(term.operator.gram_diagonal(1.0) for term in terms)
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        point, W, judge = subproblem.point, self.W, Judge(subproblem, monitor)
+        own = per_entry(subproblem.curvature.shift, point.x.size)
+        if not own[self.ridged].min() > 0:
+            return judge.candidate
+        # A free entry weighs as much in the dual as all the others together.
+        total = float(np.sum(self.squares[self.ridged] / own[self.ridged])) or 1.0
+        shift = np.where(self.ridged, own, own + np.where(self.squares > 0, self.squares / total, 1.0))
+        root = np.sqrt(shift)
+        A = sp.csc_array((W.data / root[W.indices], W.indices, W.indptr), W.shape[::-1])
+        curvature = np.maximum(squared_column_norms(A, 1.0), 1e-100 * total)
+        descent = Descent(A, 0.0, curvature, Ramps(lower=self.low, upper=self.high), curvature)
+        v = np.clip(np.concatenate(subproblem.multipliers), self.low, self.high)
+        y = point.x - (point.gradient + v @ W) / shift
+        wanted = 0.3 * subproblem.target * tolerances(point.problem).gap
+        spent, budget = 0.0, min(*W.shape, _MOST_SWEEPS) * W.nnz * (1 if 4 * W.nnz > np.prod(W.shape) else 4)
+        while spent < budget:
+            monitor.tick()
+            z = W @ y - self.kink
+            loss = np.maximum(self.low * z, self.high * z)
+            gap, size = float(np.sum(loss - v * z)), float(loss.sum() + y @ (own * y))
+            if gap <= wanted * size:
+                if judge.passes(y, tuple(np.split(v, self.ends))):
+                    return judge.candidate
+                if wanted < 1e-15 or not gap:
+                    break
+                wanted *= np.clip(0.3 * subproblem.target / judge.excess, 1e-3, 0.3)
+            residual = np.linalg.norm((v - np.clip(v + z / curvature, self.low, self.high)) * curvature**0.5)
+            reduction = np.clip(wanted * size / (gap or 1.0), 0.0 if self.ridged.all() else 0.03, 0.1)
+            v, image, read = descent.run(v, -z, reduction * residual, _SWEEPS * W.nnz + spent % 1000)
+            y, spent = y - image / root, spent + read + W.nnz
+            if not self.ridged.all():
+                y = y - (point.gradient + own * (y - point.x) + v @ W) / shift
+        judge.passes(y, tuple(np.split(v, self.ends)))
+        return judge.candidate

@@ -1,0 +1,109 @@
+"""Order constraints under a diagonal G, solved exactly by pooling adjacent violators."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar, per_entry, take
+from irpnm_backends.form.canonical import Canonical
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.inner.coordinates import ramps
+from irpnm_backends.inner.judge import Judge
+from irpnm_backends.inner.subproblem import Candidate, Subproblem
+from irpnm_backends.linalg.diagonalised import mapped_terms
+from irpnm_backends.linalg.sparse import stored
+
+_LIGHTEST = 1e-30  # the weight of an entry without curvature, beside the heaviest
+
+
+class Chains(NamedTuple):
+    """The `entries` rise from each `ends[k]` up to `ends[k + 1]`, once their `floors` are taken off.
+
+    Each but the last of a chain is linked to the next by one of the `rows`, which is `scales` times the rise.
+    """
+
+    entries: Array
+    ends: Array
+    floors: PerEntry
+    rows: Array
+    scales: Array
+
+
+def chains(problem: Canonical) -> Chains | None:
+    """The model's order constraints, if nothing else couples its entries and g at most clips them alike."""
+    if len(problem.coupled) != 1 or mapped_terms(problem):
+        return None
+    term = problem.coupled[0]
+    W, bounds, box = term.operator, term.function.bounds(), ramps(problem.g)
+    if bounds is None or box is None or np.any(box.low) or np.any(box.high) or not W.explicit or W.remote:
+        return None
+    rising = np.isfinite(bounds[0])
+    if np.any(rising == np.isfinite(bounds[1])) or (W.sparse and W.entries != 2 * W.shape[0]):
+        return None
+    matrix = stored(W, "csr")
+    if (np.diff(matrix.indptr) != 2).any() or (matrix.data[::2] != -matrix.data[1::2]).any():
+        return None
+    first, second, scales = matrix.indices[::2], matrix.indices[1::2], matrix.data[1::2]
+    turned = (scales > 0) != rising
+    if turned.any():
+        first, second = np.where(turned, second, first), np.where(turned, first, second)
+        scales = np.where(turned, -scales, scales)
+    if not scales.all() or (rows := _in_chains(first, second, problem.size)) is None:
+        return None
+    first, second = first[rows], second[rows]
+    heads = np.flatnonzero(np.append(True, first[1:] != second[:-1]))
+    entries, floors = np.insert(second, heads, first[heads]), 0.0
+    if np.any(levels := np.where(rising, *bounds) + term.offset):
+        floors = np.cumsum(np.insert((levels / scales)[rows], heads, 0.0))
+    for bound in (box.lower, box.upper):
+        if not is_scalar(collapse(take(bound, entries))) or (np.isfinite(bound).any() and np.any(floors)):
+            return None
+    return Chains(entries, np.append(heads + np.arange(heads.size), entries.size), floors, rows, scales[rows])
+
+
+def _in_chains(lower: Array, upper: Array, size: int) -> Array | None:
+    """The links lower → upper, chain after chain from the bottom up. None if they branch or circle."""
+    if max(np.bincount(lower).max(), np.bincount(upper).max()) > 1:
+        return None
+    links = np.arange(lower.size)
+    if (lower[1:] == upper[:-1]).all():
+        return None if lower[0] == upper[-1] else links
+    into = np.full(size, -1)
+    into[upper] = links
+    before = into[lower]
+    head, depth = np.where(before < 0, links, before), (before >= 0).astype(int)
+    for _ in range(lower.size.bit_length()):  # each round doubles how far back a link looks
+        head, depth = head[head], depth + depth[head]
+    return None if (before[head] >= 0).any() else np.lexsort((depth, head))
+
+
+class Pooling:
+    name = "pooling"
+
+    def __init__(self, found: Chains) -> None:
+        self.chains = found
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        from scipy.optimize import isotonic_regression
+
+        point, (entries, ends, floors, rows, scales) = subproblem.point, self.chains
+        weights = per_entry(subproblem.curvature.shift, point.x.size)
+        weights = np.maximum(weights, _LIGHTEST * weights.max() or 1.0)
+        y = point.x - point.gradient / weights
+        wanted, weights = y[entries] - floors, weights[entries]
+        parts = [slice(*pair) for pair in pairwise(ends.tolist())]
+        fitted = np.concatenate([isotonic_regression(wanted[at], weights=weights[at]).x for at in parts])
+        y[entries] = fitted + floors
+        # A link carries the pulls of its pool's entries up to it, and a pool's pulls cancel.
+        tied = np.append(fitted[1:] == fitted[:-1], False)
+        tied[ends[1:] - 1] = False
+        pulls, last = np.cumsum(weights * (wanted - fitted)), np.flatnonzero(~tied)
+        pulls -= np.repeat(np.append(0.0, pulls[last[:-1]]), np.diff(last, prepend=-1))
+        multipliers = np.empty(rows.size)
+        multipliers[rows] = -np.delete(np.maximum(pulls, 0.0) * tied, ends[1:] - 1) / scales
+        judge = Judge(subproblem, monitor)
+        judge.passes(point.problem.g.project(y), (multipliers,))
+        return judge.candidate

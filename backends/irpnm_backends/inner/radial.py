@@ -1,0 +1,119 @@
+"""A coupled term that depends on ‖Wx − c‖ alone: a norm, as in the square-root lasso, or a ball.
+
+Off zero, its multiplier is (Wy − c)/s for one number s, so y also solves the model with ‖Wy − c‖²/2s in the
+term's place. While the active set of such a model stays the same, its squared residual is affine in s², and
+so a secant method ends soon after that set has settled.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, norm, probe
+from irpnm_atoms.smooth.sum_squares import SumSquares
+from irpnm_backends.form.canonical import Canonical, Point
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.form.scales import scaled_residual, units
+from irpnm_backends.inner.judge import Judge
+from irpnm_backends.inner.subproblem import Candidate, InnerSolver, Subproblem
+from irpnm_backends.linalg.curvature import Curvature, exact_curvature
+from irpnm_backends.verdict.stopping import tolerances
+
+_MOST_TRIALS = 30
+_LONGEST_STEP = 4.0  # as a factor of s; overshooting would activate many columns for nothing
+_VANISHING = 1e-4  # this share of the first s means that the residual goes to zero, where the norm has a kink
+_SMALLEST_MU = 1e-13
+
+
+class Profile(NamedTuple):
+    """At the solution, ‖Wy − c‖ = weight·s + radius, of which one is zero."""
+
+    weight: float
+    radius: float
+
+
+def profile(problem: Canonical) -> Profile | None:
+    """The prox of no other function keeps the direction of a random vector while it shortens it."""
+    if len(problem.coupled) != 1 or (h := problem.coupled[0].function).separable:
+        return None
+    if h.indicator == h.homogeneous:
+        return None
+    v = probe(h.size)
+    v /= norm(v)
+    found = Profile(0.0, norm(h.project(1e100 * v))) if h.indicator else Profile(h.value(v), 0.0)
+    size = found.weight + found.radius
+    if not 0 < size < 1e90:
+        return None
+    return found if norm(h.prox(2 * size * v, 1.0) - size * v) <= 1e-9 * size else None
+
+
+def squared(problem: Canonical, s: float) -> Canonical:
+    term = problem.coupled[0]
+    loss = replace(term, function=SumSquares(term.function.size, weights=0.5 / s))  # type: ignore[arg-type]
+    return replace(problem, smooth=(*problem.smooth, loss), coupled=(), stated=())  # type: ignore[arg-type]
+
+
+class Radial:
+    """`inner` solves the models without the coupled term."""
+
+    name = "secant"
+
+    def __init__(self, found: Profile, inner: InnerSolver) -> None:
+        self.profile, self.inner = found, inner
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        judge, (weight, radius) = Judge(subproblem, monitor), self.profile
+        y, z = subproblem.point.x, subproblem.point.coupled_arguments[0]
+        s = first = self._first(subproblem, z)
+        finest = 0.1 * subproblem.target * tolerances(subproblem.point.problem).stationarity
+        low, high, miss, before, point = 0.0, math.inf, 1.0, None, None
+        for _ in range(_MOST_TRIALS):
+            if not _VANISHING * first < s < first / _VANISHING:
+                break
+            accuracy = max(finest, 1e-2 * miss**2)
+            point = self._minimiser(squared(subproblem.model, s).resumed(y, point), accuracy, monitor)
+            y, z = point.x, point.arguments[-1]
+            # Aim a little inside a ball, so that the point is feasible.
+            goal = weight * s + radius * (1 - finest)
+            excess = norm(z) ** 2 - goal**2
+            miss = min(abs(norm(z) / goal - 1), 1.0)
+            if max(miss, accuracy) <= finest:
+                if judge.passes(y, (z / s,)) or finest < 1e-14:
+                    return judge.candidate
+                finest *= 0.03
+            elif miss > 100 * accuracy:
+                low, high = (low, s) if (excess > 0) == bool(radius) else (s, high)
+            if miss > finest:
+                following = s * (norm(z) / goal if weight else goal / (norm(z) or goal / _LONGEST_STEP))
+                if before is not None and before[1] != excess:
+                    square = s**2 - excess * (s**2 - before[0] ** 2) / (excess - before[1])
+                    if (square < s**2) == (following < s):
+                        following = math.sqrt(max(square, 0.0))
+                following = min(max(following, s / _LONGEST_STEP), s * _LONGEST_STEP)
+                before, s = (s, excess), following if low < following < high else math.sqrt(low * high)
+        return judge.candidate
+
+    def _first(self, subproblem: Subproblem, z: Array) -> float:
+        if (pull := norm(subproblem.multipliers[0])) > 0:
+            return (self.profile.radius or norm(z)) / (self.profile.weight or pull)
+        if self.profile.weight:
+            return norm(z) / self.profile.weight
+        problem = subproblem.point.problem
+        # Above a norm's dual, the solution is zero.
+        largest = problem.g.dual_norm(problem.coupled[0].operator.adjoint(z))
+        if largest and math.isfinite(largest):
+            return largest * min(self.profile.radius / norm(z), 0.5)
+        return 1 / float(np.mean(subproblem.units.penalties[0]))
+
+    def _minimiser(self, start: Point, accuracy: float, monitor: Monitor) -> Point:
+        scales, H = units(start), exact_curvature(start)
+        target = accuracy * scales.force
+        if scaled_residual(start, scales.metric) <= target:
+            return start
+        G = Curvature(H.parts, H.shift + _SMALLEST_MU * scales.metric)
+        found = self.inner.solve(Subproblem(start, G, scales.metric, target, final=target), monitor)
+        return found.point or start.problem.at(found.y)

@@ -1,6 +1,7 @@
 """A penalty on symmetric matrices."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -77,9 +78,12 @@ class OnSymmetric(Wrapped):
         return self._even(self.inner.project(self._even(x)))
 
     def groups(self) -> Array | None:
-        if not self.inner.separable:
-            return None
-        return np.unique(np.minimum(np.arange(self.size), self.mirror), return_inverse=True)[1]
+        return self._pairs if self.inner.separable else None
+
+    @cached_property
+    def _pairs(self) -> Array:
+        entries = np.arange(self.size)
+        return (np.cumsum(entries <= self.mirror) - 1)[np.minimum(entries, self.mirror)]
 
     def take(self, index: Index) -> Penalty:
         chosen, place = np.arange(self.size)[index], np.zeros(self.size, dtype=int)

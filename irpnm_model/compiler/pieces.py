@@ -12,6 +12,8 @@ from irpnm_atoms.arrays import PerEntry, collapse, concatenate
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.batch import Batch
 from irpnm_backends.form.canonical import Term
 from irpnm_model.language.node import Node, brief
 
@@ -69,7 +71,7 @@ class Operators:
 def merge_like_terms(pieces: Sequence[Piece], operators: Operators) -> list[Piece]:
     families: dict[Hashable, list[Piece]] = {}
     for piece in pieces:
-        kind = piece.function.merge_key()
+        kind = piece.function.merge_key() or _batch_key(piece)
         key = (kind, piece.negated, isinstance(piece.operator, Selection)) if kind is not None else id(piece)
         families.setdefault(key, []).append(piece)
     merged = []
@@ -84,10 +86,19 @@ def merge_like_terms(pieces: Sequence[Piece], operators: Operators) -> list[Piec
     return merged
 
 
+def _batch_key(piece: Piece) -> Hashable | None:
+    """Penalties that will get multipliers are worth joining even if each keeps its own prox."""
+    function = piece.function
+    if not isinstance(function, Penalty) or isinstance(piece.operator, Selection):
+        return None
+    plain = function.convex and function.has_prox and function.trusted and function.unfold() is None
+    return (Batch, type(function), function.indicator) if plain else None
+
+
 def _joined(family: Sequence[Piece], operators: Operators) -> Piece:
     functions = [piece.function for piece in family]
     return Piece(
-        type(functions[0]).concatenate(functions),
+        Batch(functions) if functions[0].merge_key() is None else type(functions[0]).concatenate(functions),
         operators.stacked([piece.operator for piece in family]),
         collapse(concatenate([piece.offset for piece in family], [function.size for function in functions])),
         [source for piece in family for source in piece.sources],

@@ -13,6 +13,8 @@ from irpnm_atoms.arrays import (
     PerEntry,
     Shape,
 )
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.box import Box
@@ -62,3 +64,8 @@ class NormInf(Penalty):
 
     def scaled(self, factor: float) -> NormInf:
         return replace(self, weight=factor * self.weight)
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        bound = cones.fresh(1)
+        cones.nonnegative(Rows.stack([bound - u, bound + u]))
+        return self.weight * bound

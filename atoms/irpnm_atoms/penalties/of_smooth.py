@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from irpnm_atoms.arrays import Array, Index, PerEntry, per_entry, take
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
+from irpnm_atoms.conic.traits import write
 from irpnm_atoms.function import Tails
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.smooth.base import EntrywiseSmooth
@@ -13,7 +16,7 @@ from irpnm_atoms.symmetric import Diagonal, Symmetric
 
 
 class OfSmooth(Penalty):
-    """ψ on the points at least `margin` inside its domain.
+    """ψ on its closed domain, with a prox that stays `margin` inside.
 
     An entropy's argument may be e⁻¹⁰⁰ at the solution. Ax − b cannot represent that, so ∇ψ there is noise,
     while the prox stays exact. The margin keeps an argument that is feasible to rounding inside the domain.
@@ -24,17 +27,18 @@ class OfSmooth(Penalty):
 
     def __init__(self, loss: EntrywiseSmooth, margin: float) -> None:
         self.loss, self.margin, self.size = loss, margin, loss.size
-        self.low, self.high = (loss.interior(np.full(self.size, end), margin) for end in (-np.inf, np.inf))
+        ends = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        self.low, self.high = (loss.interior(end, margin) for end in ends)
+        self._edges = [loss.interior(end, 0.0) for end in ends]
 
     def value(self, u: Array) -> float:
-        inside = np.abs(self.project(u) - u).max() <= 1e-6 * self.margin
-        return self.loss.value(u) if inside else np.inf
+        return self.loss.closed_value(u)
 
     def project(self, x: Array) -> Array:
-        return x.clip(self.low, self.high)
+        return x.clip(*self._edges)
 
     def prox(self, v: Array, step: PerEntry) -> Array:
-        x = self.project(v)
+        x = v.clip(self.low, self.high)
         anchor = np.where(np.isfinite(self.low), self.low, np.where(np.isfinite(self.high), self.high, v))
         with np.errstate(all="ignore"):
             least, most = (end + step * self.loss.gradient(end) for end in (self.low, self.high))
@@ -66,3 +70,6 @@ class OfSmooth(Penalty):
 
     def tails(self) -> Tails | None:
         return self.loss.tails()
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        return write(self.loss, u, cones)

@@ -13,11 +13,15 @@ from irpnm_atoms.arrays import (
     Shape,
     per_entry,
 )
+from irpnm_atoms.conic.cones import Cones, NotConic
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.errors import require_nonnegative
 from irpnm_atoms.function import Formulas, spread
 from irpnm_atoms.penalties.base import Penalty, largest_ratio
 from irpnm_atoms.penalties.thresholds import averaging
 from irpnm_atoms.symmetric import Diagonal, Symmetric
+
+_MOST_WRITTEN = 5000  # further unknowns; beyond that, the prox is the better description
 
 
 class Slope(Penalty):
@@ -75,6 +79,18 @@ class Slope(Penalty):
     @property
     def coercive(self) -> bool:
         return bool(self.weights[0] > 0)
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        """A sum over the drops in the weights, each times the sum of the k largest: min kt + Σ(|u| − t)₊."""
+        drops = -np.diff(self.weights, append=0.0)
+        ranks = np.flatnonzero(drops)
+        if ranks.size * self.size > _MOST_WRITTEN:
+            raise NotConic
+        rank, entry = np.divmod(np.arange(ranks.size * self.size), self.size)
+        levels, excess = cones.fresh(ranks.size), cones.fresh(rank.size)
+        room = excess + levels[rank]
+        cones.nonnegative(Rows.stack([levels, excess, room - u[entry], room + u[entry]]))
+        return Rows.stack([drops[ranks] * (ranks + 1) * levels, drops[ranks][rank] * excess])
 
 
 def _decreasing(values: Array) -> Array:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +15,15 @@ from irpnm_atoms.arrays import (
     collapse,
     norm,
 )
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
+from irpnm_atoms.conic.traits import write
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.penalties.balls import Balls
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.box import Box
+from irpnm_atoms.penalties.grouping import partition
 from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.thresholds import falling_root, l1_threshold, restricted
 from irpnm_atoms.symmetric import Diagonal, Symmetric
@@ -37,6 +44,8 @@ def sublevel(penalty: Penalty, level: float) -> Penalty:
             kink, low, high = form
             bounds = np.where(low < 0, kink, -np.inf), np.where(high > 0, kink, np.inf)
             return Box(penalty.size, *map(collapse, bounds))
+    if (groups := penalty.group_weights()) is not None and groups.size == 1 and groups[0] > 0:
+        return _Ball(penalty, level)
     if weights is not None or penalty.group_weights() is not None:
         return _NormBall(penalty, level)
     return penalty.ball(level) or Sublevel(penalty, level)
@@ -116,6 +125,10 @@ class Sublevel(Penalty):
     def recession(self, d: Array) -> float:
         return 0.0 if self.penalty.recession(d) <= 0 else math.inf
 
+    def conic(self, u: Rows, cones: Cones) -> float:
+        cones.nonnegative(self.level - write(self.penalty, u, cones))
+        return 0.0
+
 
 class _NormBall(Sublevel):
     """The ball of a weighted l1 or group norm, where one sort finds the step."""
@@ -125,3 +138,23 @@ class _NormBall(Sublevel):
         if weights is not None or labels is None:
             return l1_threshold(np.abs(v), weights, self.level)
         return l1_threshold(np.sqrt(np.bincount(labels, v * v)), self.penalty.group_weights(), self.level)
+
+
+class _Ball(_NormBall):
+    """The ball of one Euclidean norm."""
+
+    @property
+    def radius(self) -> float:
+        return self.level / float(self.penalty.group_weights()[0])  # type: ignore[index]
+
+    def conic(self, u: Rows, cones: Cones) -> float:
+        cones.second_order(self.radius, u)
+        return 0.0
+
+    def merge_key(self) -> Hashable:
+        return _Ball
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Any]) -> Balls:
+        labels = np.repeat(np.arange(len(functions)), [ball.size for ball in functions])
+        return Balls(partition(labels), np.array([ball.radius for ball in functions]))

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.arrays import Array, PerEntry, per_entry
+from irpnm_atoms.conic.cones import Cones
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.smooth.base import EntrywiseSmooth
 from irpnm_atoms.smooth.log_barrier import positive
@@ -38,3 +40,11 @@ class Entropy(EntrywiseSmooth):
 
     def tails(self) -> Tails:
         return self.weighted_tails(math.inf, math.inf)
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        """u log u ≤ t is u·exp(−t/u) ≤ 1. An entry without weight has no domain either."""
+        counted = np.flatnonzero(per_entry(self.weights, self.size))
+        bounds = cones.fresh(counted.size)
+        if counted.size:
+            cones.exponential(-bounds, u[counted], 1.0)
+        return self.weights * bounds.sum(counted, self.size)

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import EPS, Array, Explicit, PerEntry, Shape, norm
+from irpnm_atoms.arrays import EPS, Array, Explicit, PerEntry, Shape, dense
+from irpnm_atoms.conic.cones import Cones, NotConic
+from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.smooth.base import Smooth
@@ -17,6 +19,8 @@ from irpnm_atoms.symmetric import Diagonal, Stored, Symmetric
 
 # A covariance of low rank has eigenvalues of either sign at about this size, relative to its diagonal.
 _ROUNDING = 1e-10
+_SINGLE_EPS = float(np.finfo(np.float32).eps)
+_LARGEST_DECOMPOSED = 3000
 
 
 class QuadForm(Smooth):
@@ -41,7 +45,14 @@ class QuadForm(Smooth):
                 f"but their shapes are {shape} and {np.shape(matrix)}."
             )
         curvature = matrix + matrix.T
-        return cls(sp.csr_array(curvature) if sp.issparse(curvature) else curvature)
+        function = cls(sp.csr_array(curvature) if sp.issparse(curvature) else curvature)
+        if not _single_precision(matrix) or function.convex or function.concave:
+            return function
+        sign = 1.0 if function.curvature.diagonal().sum() > 0 else -1.0
+        rounding = 2 * _SINGLE_EPS * min(size, 10 * size**0.5)
+        if not _definite(sign * function.curvature, rounding):
+            return function
+        return cls(sign * _semidefinite(sign * function.curvature, rounding))
 
     def value(self, u: Array) -> float:
         return float(u @ self.gradient(u)) / 2
@@ -91,10 +102,50 @@ class QuadForm(Smooth):
         return diagonal if self.convex else np.maximum(diagonal, np.sqrt((self.curvature**2).sum(axis=1)))
 
     def recession(self, d: Array) -> float:
-        image, rounding = self.curvature @ d, 1e-12 * (abs(self.curvature) @ np.abs(d))
-        if norm(image) <= norm(rounding):
+        image, rounding = self.curvature @ d, 1e-13 * (abs(self.curvature) @ np.abs(d))
+        if np.all(np.abs(image) <= rounding):
             return 0.0
-        return -math.inf if d @ image < -100 * (np.abs(d) @ rounding) else math.inf
+        falls = not self.convex and d @ image < -1e3 * (np.abs(d) @ rounding)
+        return -math.inf if falls else math.inf
+
+    def conic(self, u: Rows, cones: Cones) -> Rows:
+        diagonal = isinstance(self._hessian, Diagonal)
+        if not self.convex or (self.size > _LARGEST_DECOMPOSED and not diagonal):
+            raise NotConic
+        root = sp.diags_array(np.sqrt(self.curvature.diagonal())) if diagonal else self._root
+        bound = cones.fresh(1)
+        cones.rotated(bound, 2.0, u.mapped(root))
+        return bound
+
+    @cached_property
+    def _root(self) -> Array:
+        return _root(dense(self.curvature))
+
+
+def _root(matrix: Array) -> Array:
+    """R with RᵀR equal to the matrix, less the eigenvalues that are negative or rounding."""
+    scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    kept = values > len(values) * EPS * values[-1]
+    kept[-1] = True
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * scale
+
+
+def _single_precision(matrix: Explicit) -> bool:
+    """Whether the numbers were float32 once: they fit in its 24 bits, and are too long to be exact ones."""
+    values = matrix.data if sp.issparse(matrix) else matrix
+    with np.errstate(over="ignore"):
+        if not all(np.array_equal(part, part.astype(np.float32)) for part in (values.flat[:64], values)):
+            return False
+    return bool(np.any(np.frexp(values)[0] * 2**21 % 1))
+
+
+def _semidefinite(matrix: Explicit, rounding: float) -> Explicit:
+    """A semidefinite matrix that differs from this one by no more than its rounding errors."""
+    if sp.issparse(matrix) or len(matrix) > _LARGEST_DECOMPOSED:
+        return matrix + sp.diags_array(rounding * matrix.diagonal(), format="csr")
+    root = _root(matrix) * (matrix.diagonal() > 0)
+    return root.T @ root
 
 
 def _definite(matrix: Explicit, shift: float) -> bool:
@@ -120,13 +171,9 @@ def _definite(matrix: Explicit, shift: float) -> bool:
 
 
 def _sparse_definite(matrix: Explicit) -> bool:
-    """Elimination without row exchanges has positive pivots exactly for definite matrices."""
-    from scipy.sparse.linalg import splu
+    import qdldl
 
     try:
-        factors = splu(
-            sp.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
-    except RuntimeError:
+        return bool(qdldl.Solver(sp.triu(matrix, format="csc"), upper=True).factors()[1].min() > 0)
+    except RuntimeError:  # a pivot of zero
         return False
-    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())

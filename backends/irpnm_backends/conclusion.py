@@ -114,6 +114,9 @@ class Conclusion:
                 return False
             x = self.problem.g.project(restatement.origin + restatement.change @ found.point.x)
             self._move(self.problem.at(x), found.multipliers[: len(multipliers)])
+            if self.visit.certificate.feasible:  # rounding x may add to the residual, but not to the gap
+                passed = self.visit.certificate._replace(excess=found.certificate.excess)
+                self.visit = self.visit._replace(certificate=passed)
             if not np.array_equal(x, point.x):
                 with suppress(Stop):  # a limit that is reached now changes nothing
                     self.monitor.record(

@@ -17,6 +17,7 @@ from irpnm_backends.form.monitor import Iteration, Monitor, Multipliers, Observe
 from irpnm_backends.form.options import Backend
 from irpnm_backends.form.request import Start
 from irpnm_backends.linalg.condensing import condensed
+from irpnm_backends.verdict.farkas import Divergence
 from irpnm_backends.verdict.guards import verify_user_code
 from irpnm_backends.verdict.recession import Watch
 
@@ -54,7 +55,7 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
     monitor = Monitor(request.tol, limit, request.deadline)
     watch = Watch(problem, monitor)
     monitor.observers = [*request.observers, watch.observe]
-    monitor.onlookers = [*request.onlookers, watch.observe]
+    monitor.onlookers = [*request.onlookers, watch.observe, Divergence(monitor).observe]
     x = problem.g.project(np.zeros(problem.size) if request.x is None else np.nan_to_num(request.x))
     # Overflow in a trial point is expected. What is not finite can never pass the final test.
     with np.errstate(all="ignore"):

@@ -9,12 +9,14 @@ predictor-corrector scheme.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, per_entry
+from irpnm_atoms.arrays import Array, Explicit, per_entry
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.symmetric import Diagonal
@@ -22,15 +24,20 @@ from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.monitor import Monitor, Multipliers
 from irpnm_backends.form.scales import squared_rows, valid_metric
 from irpnm_backends.inner.judge import Judge
+from irpnm_backends.inner.multipliers.finish import finish
 from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.linalg.curvature import Curvature, exact_curvature
+from irpnm_backends.linalg.entries import banded
+from irpnm_backends.linalg.saddle import Compliant
 from irpnm_backends.linalg.systems import NewtonSystem, readable
 
 _MOST_STEPS = 80
 _STIFFEST = 1e14
 _EQUALITY = 1e9
+_LEAST_COMPLIANCE = 1e-28  # only so that repeated rows leave the system regular
 _WARM_MARGIN = 3.0  # a warm start's excess, over that of the point where the new subproblem begins
 _WARM_STEPS = 20  # after these a cold start would have been no slower
+_Solve = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def polyhedral_terms(problem: Canonical) -> list[Term[Penalty]] | None:
@@ -120,12 +127,17 @@ class CentralPath:
                 return judge.candidate
         self._trail = []
         path.start()
-        path.run(self._trail, _MOST_STEPS)
+        if not (path.run(self._trail, _MOST_STEPS) or finish(judge)) and _CarefulPath.suits(path):
+            self._trail, path = [], _CarefulPath(path.origin, self._kinks, judge)
+            path.start()
+            path.run([], _MOST_STEPS)
         return judge.candidate
 
 
 class _Path:
     """`gaps` holds the parts above and below, and `rooms` the distances of y from its finite limits."""
+
+    good_enough = 1e3  # from this excess on, a step without gain hands over to the finish
 
     def __init__(self, point: Point, kinks: _Kinks, judge: Judge) -> None:
         self.origin, self.problem, self.judge, self.kinks = point, point.problem, judge, kinks
@@ -193,7 +205,11 @@ class _Path:
             excess = judge.errors.excess
             idle = 0 if excess < 0.7 * least or mean < 0.7 * lowest else idle + 1
             lowest, least = min(lowest, mean), min(least, excess)
-            if idle >= 8 or (idle and least < 1e3) or mean * self.gaps.size < 1e-15 * judge.scales.energy:
+            if (
+                idle >= 8
+                or (idle and least < self.good_enough)
+                or mean * self.gaps.size < 1e-15 * judge.scales.energy
+            ):
                 break
         return False
 
@@ -208,13 +224,10 @@ class _Path:
         kinks, gaps, rooms, sign = self.kinks, self.gaps, self.rooms, self.sign
         dual = sum(kinks.pulls(self.y), self.problem.at(self.x).gradient)
         primal = kinks.images(self.x) - kinks.kink - self._total(sign * gaps)
-        stiffness = 1 / (self._total(gaps / rooms) + self.softness)
-        system = self._system(stiffness, 1e-13)
+        solve = self._solver(self._total(gaps / rooms))
 
         def direction(targets: Array) -> _Step:
-            known = primal - self._total(sign * targets / rooms)
-            dx = system.solve(-sum(kinks.pulls(stiffness * known), dual), 1e-7)
-            dy = stiffness * (kinks.images(dx) + known)
+            dx, dy = solve(dual, primal - self._total(sign * targets / rooms))
             return _Step(dx, dy, (targets + gaps * sign * dy[self.owner]) / rooms)
 
         products = gaps * rooms
@@ -227,6 +240,48 @@ class _Path:
         self.x, self.y = self.x + length * step.x, self.y + length * step.y
         self.gaps, self.rooms = gaps + length * step.gaps, rooms - length * sign * step.y[self.owner]
 
+    def _solver(self, compliance: Array) -> _Solve:
+        """For H·dx + Wᵀdy = −dual and W·dx − compliance·dy = −primal."""
+        kinks, stiffness = self.kinks, 1 / (compliance + self.softness)
+        system = self._system(stiffness, 1e-13)
+
+        def solve(dual: Array, primal: Array) -> tuple[Array, Array]:
+            dx = system.solve(-sum(kinks.pulls(stiffness * primal), dual), 1e-7)
+            return dx, stiffness * (kinks.images(dx) + primal)
+
+        return solve
+
     def _longest(self, step: _Step, most: float = 1.0) -> float:
         falls = np.maximum(-step.gaps / self.gaps, self.sign * step.y[self.owner] / self.rooms)
         return 1 / max(float(falls.max(initial=0.0)), 1 / most)
+
+
+class _CarefulPath(_Path):
+    """The same steps without normal equations: dearer, but right where those lose all their digits."""
+
+    good_enough = 0.0
+
+    @staticmethod
+    def suits(path: _Path) -> bool:
+        maps = [term.operator for term in path.kinks.terms] + [A for A, _ in path.hessian.parts]
+        return all(map(banded, maps)) and all(isinstance(D, Diagonal) for _, D in path.hessian.parts)
+
+    @cached_property
+    def _rows(self) -> Explicit:
+        """The kinks' rows and then those of the Hessian's square root, in the units of the metric."""
+        stacked = sp.vstack([sp.csr_array(term.operator.matrix()) for term in self.kinks.terms], format="csr")
+        parts = [(stacked[self.kinks.rows], self.sigma)]
+        parts += [(sp.csr_array(A.matrix()), D.diagonal()) for A, D in self.hessian.parts]
+        rows = sp.vstack([sp.diags_array(np.sqrt(weights)) @ matrix for matrix, weights in parts])
+        return sp.csr_array(rows @ sp.diags_array(self.metric**-0.5))
+
+    def _solver(self, compliance: Array) -> _Solve:
+        root, lengths, further = np.sqrt(self.sigma), self.metric**-0.5, self._rows.shape[0] - compliance.size
+        yielding = np.append(self.sigma * compliance + _LEAST_COMPLIANCE, np.ones(further))
+        system = Compliant(self.hessian.shift / self.metric + 1e-13, self._rows, yielding)
+
+        def solve(dual: Array, primal: Array) -> tuple[Array, Array]:
+            dx, dy = system.solve(-lengths * dual, np.append(-root * primal, np.zeros(further)))
+            return lengths * dx, root * dy[: root.size]
+
+        return solve

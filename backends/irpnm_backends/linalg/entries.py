@@ -11,6 +11,8 @@ from irpnm_atoms.arrays import Array, Explicit
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection, Triplets
 
+_BAND = 32
+
 
 class Entries(NamedTuple):
     rows: Array
@@ -48,3 +50,11 @@ def stacked_entries(operators: Sequence[Operator]) -> Entries:
         parts.append((first + rows, columns, values))
         first += operator.shape[0]
     return Entries(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def banded(operator: Operator) -> bool:
+    """Whether each row's entries lie within a few columns of each other."""
+    rows, columns, _ = entries_of(operator)
+    first = np.full(operator.shape[0], operator.shape[1])
+    np.minimum.at(first, rows, columns)
+    return bool(np.all(columns - first[rows] <= _BAND))

@@ -1,4 +1,4 @@
-"""Systems [P Aᵀ; A 0] of balanced data that may be singular, solved to rounding near a given point."""
+"""Saddle-point systems of balanced data, which keep the digits that normal equations lose."""
 
 from __future__ import annotations
 
@@ -7,17 +7,18 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import EPS, Array
+from irpnm_atoms.arrays import EPS, Array, Explicit
 from irpnm_backends.linalg.entries import Entries
 
 _DENSE = 120  # up to this order, LAPACK costs less than setting up a sparse matrix
 _SHIFT_WITH_PIVOTING = 1e-12
 _SHIFT_WITHOUT = 1e-7  # an LDLᵀ in a fixed order loses about eps/shift² at worst
 _REFINEMENTS = 25
+_SOFT = 1e-7  # Björck's weight, near the least singular value that matters, steers the pivots into W
 
 
 class Saddle:
-    """A shifted factorisation, whose refinement is the proximal point method on the true system.
+    """[P Aᵀ; A 0] by a shifted factorisation, whose refinement is the proximal point method.
 
     Directions in which the system is singular therefore keep the values that they start with.
     """
@@ -69,3 +70,27 @@ class Saddle:
                 break
             v, earlier = v + self._solve(residual), largest
         return best
+
+
+class Compliant:
+    """[diag(h) Wᵀ; W −diag(c)] for a sparse W with rows of length about 1, by LU with pivoting.
+
+    Eliminating the second block would square W's condition number, which for long chains of higher
+    differences is beyond what float64 holds.
+    """
+
+    def __init__(self, h: Array, W: Explicit, c: Array) -> None:
+        from scipy.sparse.linalg import splu
+
+        blocks = [[sp.diags_array(_SOFT * h), W.T], [W, sp.diags_array(-c / _SOFT)]]
+        self._matrix, self._size = sp.block_array(blocks, format="csc"), h.size
+        try:
+            self._solve = splu(self._matrix).solve
+        except RuntimeError:  # singular
+            self._solve = lambda right: np.full_like(right, np.nan)
+
+    def solve(self, upper: Array, lower: Array) -> tuple[Array, Array]:
+        right = np.append(_SOFT * upper, lower)
+        v = self._solve(right)
+        v += self._solve(right - self._matrix @ v)
+        return v[: self._size], v[self._size :] / _SOFT

@@ -23,7 +23,8 @@ from irpnm_backends.linalg.magnitudes import pooled, term_sizes
 
 _ROUNDING = 256 * EPS
 _SILENT = 1e-3  # the share of a balanced row's or column's size that stands in where its own terms vanish
-_SWAMPING = 1e6
+_SWAMPING = 1e6  # terms this far above some row's data must not set the scale of the rest
+_DUST = 1e-13
 _UNITS: WeakKeyDictionary[Canonical, Array] = WeakKeyDictionary()
 
 
@@ -39,10 +40,25 @@ class Entrywise:
         return [term_sizes(term.operator, x) + np.abs(term.offset) for term in self.problem.coupled]
 
     @cached_property
+    def _data(self) -> list[Array]:
+        """How far each row of a constraint is from holding at x = 0, with zeros for rounding dust."""
+        found = []
+        for term in self.problem.coupled:
+            origin = -per_entry(term.offset, term.function.size)
+            data = np.abs(term.function.project(origin) - origin)
+            found.append(np.where(data > _DUST * min(data.max(), 1.0), data, 0.0))
+        return found
+
+    @cached_property
     def _lengths(self) -> Array:
         """How long each entry of x would be if it mattered as much as the one that matters most."""
         units = _column_units(self.problem)
-        return units * float(np.max(np.abs(self.point.x) / units))
+        longest = float(np.max(np.abs(self.point.x) / units))
+        for term, data in zip(self.problem.coupled, self._data, strict=True):
+            if data.any():
+                demands = data[data > 0] / term_sizes(term.operator, units)[data > 0]
+                longest = min(longest, _SWAMPING * float(demands.min()))
+        return longest * units
 
     def rows(self, tolerance: float) -> float:
         """The violations of the constraints."""
@@ -56,14 +72,8 @@ class Entrywise:
 
     def swamped(self) -> bool:
         """Whether x is so large that some constraint's own data lie within the tolerance of its terms."""
-        for term, z, sizes in zip(
-            self.problem.coupled, self.point.coupled_arguments, self._row_sizes, strict=True
-        ):
-            if not term.function.full_domain:
-                data = np.abs(term.offset + term.function.project(0.0 * z - term.offset))
-                if np.any((sizes > _SWAMPING * data) & (data > _ROUNDING * data.max())):
-                    return True
-        return False
+        pairs = zip(self._row_sizes, self._data, strict=True)
+        return any(np.any((sizes > _SWAMPING * data) & (data > 0)) for sizes, data in pairs)
 
     def _violation(self, number: int, term: Term[Penalty], z: Array, tolerance: float) -> float:
         h, inside = term.function, term.function.project(z)
@@ -82,7 +92,7 @@ class Entrywise:
     ) -> tuple[float, float]:
         """The errors in stationarity, and the duality gap. `gradient` is that of the Lagrangian."""
         point, g, x = self.point, self.problem.g, self.point.x
-        own, noise = self._slope_sizes()
+        own, noise = self._gradient_sizes()
         pairs = list(zip(self.problem.coupled, multipliers, strict=True))
         parts = sum((term_sizes(term.operator, y, adjoint=True) for term, y in pairs), own)
         value = self._objective_size()
@@ -101,13 +111,13 @@ class Entrywise:
         total, rounding = float(np.abs(residual) @ np.abs(x)), float((_ROUNDING * parts + noise) @ np.abs(x))
         for (term, y), z, sizes in zip(pairs, point.coupled_arguments, self._row_sizes, strict=True):
             total += _slackness(term.function, z, y)
-            rounding += _ROUNDING * float(np.abs(y) @ sizes)
+            rounding += _ROUNDING / 16 * float(_slope_sizes(term.function, y) @ sizes)
         allowed = np.array([gap * max(min(abs(point.fun), value), 1e-2 * value) + rounding])
         return stationarity, _worst(
             np.array([total]), allowed, lambda: _ROUNDING * float(parts @ self._lengths)
         )
 
-    def _slope_sizes(self) -> tuple[Array, Array]:
+    def _gradient_sizes(self) -> tuple[Array, Array]:
         """The size of the terms of ∇f, and of the errors that rounding x brings into it."""
         point, problem = self.point, self.problem
         own = np.zeros(problem.size) if problem.linear is None else np.abs(problem.linear)
@@ -141,6 +151,12 @@ def _slackness(h: Penalty, z: Array, y: Array) -> float:
         kink, low, high = kinks
         return float(np.abs(z - kink) @ np.abs(np.where(z > kink, high, low) - y))
     return abs(float(y @ z)) if h.indicator and h.homogeneous else 0.0
+
+
+def _slope_sizes(h: Penalty, y: Array) -> Array:
+    """What an error in each row costs: at a kink, the steeper side may count, whatever the multiplier."""
+    kinks = h.piecewise_linear()
+    return np.abs(y) if kinks is None else per_entry(np.maximum(np.abs(kinks[1]), np.abs(kinks[2])), y.size)
 
 
 def _floor(data: Array, balanced: Array, tolerance: float) -> Array:

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from irpnm_atoms.arrays import EPS, Array, per_entry, take
+from irpnm_atoms.arrays import EPS, Array, norm, per_entry, take
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_backends.form.canonical import Canonical
-from irpnm_backends.form.monitor import Monitor, Proof, Stop
+from irpnm_backends.form.monitor import Iteration, Monitor, Multipliers, Proof, Stop, Visit
 from irpnm_backends.linalg.cancelling import cancelled
 from irpnm_backends.linalg.magnitudes import pooled, term_sizes
 from irpnm_backends.verdict import domains
@@ -25,12 +25,14 @@ from irpnm_backends.verdict.domains import Limit
 CANCELLED = 1e-13  # a sum this small beside its terms is zero for data that differ only by rounding
 DISTINCT = 1e-9  # and one this large is beyond the tolerance of any row
 VANISHED = 1e-6  # the share of its size below which an entry is on its way to zero
+_NEARLY_CANCELLED = 1e-4
+_FIRST_LOOK = 8  # infeasible points
 _ROUNDS = 12
 _NAMED = 4  # constraints in the message
 
 
-def refute(limits: Sequence[Limit], guess: Sequence[Array], monitor: Monitor) -> None:
-    """Raise Stop with a proof, if there is one near these multipliers."""
+def refute(limits: Sequence[Limit], guess: Sequence[Array], monitor: Monitor, likely: bool = True) -> None:
+    """Raise Stop with a proof, if one is near these multipliers. Unless that is `likely`, very near."""
     if not limits:
         return
     ends = np.cumsum([limit.term.function.size for limit in limits])[:-1]
@@ -41,8 +43,11 @@ def refute(limits: Sequence[Limit], guess: Sequence[Array], monitor: Monitor) ->
         if not _contradicts(limits, ys):
             return
         for trial in ys, _absorbed(limits, ys):
-            if not _leftover(limits, trial).any() and _contradicts(limits, trial):
+            left, parts = _leftover(limits, trial)
+            if not left.any() and _contradicts(limits, trial):
                 raise _stop(limits, trial)
+        if not (likely or (norm(left) <= _NEARLY_CANCELLED * norm(parts) and _contradicts(limits, trial))):
+            return
         sizes = np.concatenate([pooled(y, limit.term.function) for limit, y in zip(limits, ys, strict=True)])
         every = np.ones(transposed.shape[0], dtype=bool)
         moved = cancelled([transposed], every, np.concatenate(ys), sizes, monitor)
@@ -52,6 +57,28 @@ def refute(limits: Sequence[Limit], guess: Sequence[Array], monitor: Monitor) ->
         ys = np.split(
             np.where(np.abs(moved) > np.where(alone, VANISHED, CANCELLED) * sizes, moved, 0.0), ends
         )
+
+
+class Divergence:
+    """The multipliers of an infeasible model run off along a certificate. This looks now and then."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor, self._seen = monitor, 0
+        self._earlier: Multipliers = ()
+
+    def observe(self, entry: Iteration, visit: Visit) -> None:
+        if visit.certificate.feasible:
+            return
+        self._seen += 1
+        if self._seen < _FIRST_LOOK or self._seen & (self._seen - 1):
+            return
+        problem, earlier, self._earlier = visit.point.problem, self._earlier, visit.multipliers
+        if [y.size for y in earlier] == [term.function.size for term in problem.coupled]:
+            pairs = zip(problem.coupled, visit.multipliers, earlier, strict=False)
+            growth = {id(term): new - old for term, new, old in pairs}
+            found = domains.limits(problem)
+            guess = [growth.get(id(limit.source), np.zeros(limit.term.function.size)) for limit in found]
+            refute(found, guess, self.monitor, likely=False)
 
 
 def crossed_bounds(problem: Canonical) -> Proof:
@@ -87,17 +114,17 @@ def _admissible(function: Penalty, y: Array) -> Array:
     return np.where(pooled(inside, function) > 8 * EPS * pooled(y, function), y - inside, y)
 
 
-def _leftover(limits: Sequence[Limit], ys: Sequence[Array]) -> Array:
-    """Σ Wᵢᵀyᵢ, with zeros where it cancels to rounding."""
+def _leftover(limits: Sequence[Limit], ys: Sequence[Array]) -> tuple[Array, Array]:
+    """Σ Wᵢᵀyᵢ, with zeros where it cancels to rounding, and the sizes of its terms."""
     pairs = [(limit.term.operator, y) for limit, y in zip(limits, ys, strict=True)]
     total = np.sum([operator.adjoint(y) for operator, y in pairs], axis=0)
     parts = np.sum([term_sizes(operator, y, adjoint=True) for operator, y in pairs], axis=0)
-    return np.where(np.abs(total) <= CANCELLED * parts, 0.0, total)
+    return np.where(np.abs(total) <= CANCELLED * parts, 0.0, total), parts
 
 
 def _absorbed(limits: Sequence[Limit], ys: Sequence[Array]) -> list[Array]:
     """With the sets on the variables themselves taking up what is left over."""
-    left, result = _leftover(limits, ys), []
+    left, result = _leftover(limits, ys)[0], []
     for (_, term, _), y in zip(limits, ys, strict=True):
         operator = term.operator
         if isinstance(operator, Selection) and operator.distinct and np.all(operator.scale):

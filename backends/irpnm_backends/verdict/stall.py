@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import math
 
+from irpnm_atoms.arrays import norm
 from irpnm_backends.form.canonical import Point
 from irpnm_backends.form.line import rounding_slack
 from irpnm_backends.form.monitor import Certificate, Stop
 
 
 class StallWatch:
-    """Raises Stop after `patience` points in a row that improve neither the objective nor the residual."""
+    """Raises Stop after `patience` points in a row that improve no objective, residual or violation."""
 
     def __init__(self, patience: int) -> None:
         self.patience, self.idle = patience, 0
-        self.fun = self.excess = math.inf
+        self.fun = self.excess = self.violation = math.inf
 
     def check(self, point: Point, certificate: Certificate) -> None:
         if not math.isfinite(certificate.residual):
             raise Stop("stalled", "The gradient is not finite.")
+        if not certificate.feasible and (violation := _violation(point)) < 0.9 * self.violation:
+            # The objective may have to rise on the way to the constraints, so its record starts anew.
+            self.fun, self.violation = math.inf, violation
         if certificate.excess < 0.95 * self.excess or point.fun < self.fun - rounding_slack(point):
             self.fun, self.excess = min(self.fun, point.fun), min(self.excess, certificate.excess)
             self.idle = 0
@@ -26,3 +30,8 @@ class StallWatch:
         self.idle += 1
         if self.idle >= self.patience:
             raise Stop("stalled")
+
+
+def _violation(point: Point) -> float:
+    pairs = zip(point.problem.coupled, point.coupled_arguments, strict=True)
+    return math.hypot(*(norm(z - term.function.project(z)) for term, z in pairs))

@@ -15,13 +15,12 @@ from irpnm_backends.inner.conic.programme import Answer, Programme, linear_cones
 from irpnm_backends.inner.conic.scaling import Scaling, balanced, fitted, unscaled
 
 _ACCURACY = 1e-10  # enough to tell the active rows from the others
-_CURVED_ACCURACY = 1e-12  # seldom reached: Clarabel then goes on for as long as it gains
 
 
 def attempts(programme: Programme, monitor: Monitor) -> Iterator[Answer]:
     scaling = balanced(programme)
     scaled = scaling.apply(programme)
-    first = by_clarabel(scaled, monitor, _accuracy(programme))
+    first = by_clarabel(scaled, monitor, _ACCURACY)
     yield from _improved(scaled, first, scaling, monitor)
     linear = programme.polyhedral and not programme.P.nnz
     if linear and (vertex := by_highs(scaled, monitor)).status == "solved":
@@ -36,13 +35,9 @@ def attempts(programme: Programme, monitor: Monitor) -> Iterator[Answer]:
         scaled = other.apply(programme)
         # Certificates are not wanted here, and a solution far out looks like one at first.
         answer = by_clarabel(
-            scaled, monitor, _accuracy(programme), tol_infeas_rel=1e-14, static_regularization_constant=1e-11
+            scaled, monitor, _ACCURACY, tol_infeas_rel=1e-14, static_regularization_constant=1e-11
         )
         yield from _improved(scaled, answer, other, monitor)
-
-
-def _accuracy(programme: Programme) -> float:
-    return _ACCURACY if programme.polyhedral else _CURVED_ACCURACY
 
 
 def _improved(programme: Programme, answer: Answer, scaling: Scaling, monitor: Monitor) -> Iterator[Answer]:

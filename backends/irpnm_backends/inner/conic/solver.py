@@ -14,6 +14,7 @@ from irpnm_backends.inner.conic.attempts import attempts
 from irpnm_backends.inner.conic.programme import Answer, Writer
 from irpnm_backends.inner.conic.suitability import affordable
 from irpnm_backends.inner.judge import Judge
+from irpnm_backends.inner.multipliers.finish import finish
 from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.verdict.domains import Limit, limits
 from irpnm_backends.verdict.farkas import refute
@@ -46,7 +47,9 @@ class ConicSolver:
                 d, lengths = (v[: problem.size] for v in (answer.x, np.abs(answer.x) * answer.stiffness**0.5))
                 for dust in _DUST:
                     escape(problem, np.where(lengths > dust * lengths.max(), d, 0.0), monitor)
-            elif judge.passes(*_snapped(problem, writer, answer)):
+            elif judge.passes(*_snapped(problem, writer, answer)) or (
+                not programme.polyhedral and finish(judge)
+            ):
                 break
         return judge.candidate
 

@@ -11,7 +11,7 @@ from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_backends.form.canonical import Canonical
 from irpnm_backends.linalg.assembly import readable
-from irpnm_backends.linalg.entries import entries_of
+from irpnm_backends.linalg.entries import banded
 from irpnm_backends.verdict.stopping import iterative
 
 _MOST_ENTRIES, _MOST_WORK = 2e6, 2e10  # the work is that of one semidefinite cone of order 75
@@ -19,7 +19,6 @@ _FEW_ENTRIES = 6000  # up to here our own methods spend more on Python than Clar
 _QUICK_ENTRIES, _QUICK_WORK = 3e5, 1e9
 _QUICK_DENSE_ENTRIES = 4e4  # dense rows take Clarabel many times longer than a dense Cholesky factorisation
 _DENSE_SHARE = 0.3
-_BAND = 32
 
 
 def _size(problem: Canonical, most_entries: float) -> tuple[float, float]:
@@ -38,7 +37,10 @@ def affordable(problem: Canonical) -> bool:
 
 def quick(problem: Canonical) -> bool:
     """Whether Clarabel beats our own methods, which win on dense columns, on bands and on images."""
-    curved = [t.function for t in problem.g_terms + problem.coupled if not t.function.separable]
+    functions = [term.function for term in problem.g_terms + problem.coupled]
+    if any(f.separable and not (f.bounds() or f.piecewise_linear()) for f in functions):
+        return False  # an entrywise prox is cheap and exact, where exponential cones are neither
+    curved = not all(function.separable for function in functions)
     constrained = any(not term.function.full_domain for term in problem.coupled)
     if iterative(problem) and not any(
         t.function.indicator and not t.function.separable for t in problem.coupled
@@ -53,17 +55,10 @@ def quick(problem: Canonical) -> bool:
     dense = sum(operator.entries for operator in maps if _dense(operator))
     if curved:
         return dense <= _QUICK_DENSE_ENTRIES
-    return constrained and dense <= _FEW_ENTRIES and not all(map(_banded, maps))
+    return constrained and dense <= _FEW_ENTRIES and not all(map(banded, maps))
 
 
 def _dense(operator: Operator) -> bool:
     stored = operator.matrix()
     count = np.count_nonzero(stored) if isinstance(stored, np.ndarray) else stored.nnz
     return count > _DENSE_SHARE * operator.shape[0] * operator.shape[1]
-
-
-def _banded(operator: Operator) -> bool:
-    rows, columns, _ = entries_of(operator)
-    first = np.full(operator.shape[0], operator.shape[1])
-    np.minimum.at(first, rows, columns)
-    return bool(np.all(columns - first[rows] <= _BAND))

@@ -17,6 +17,7 @@ from irpnm_backends.form.options import IRPNM
 from irpnm_backends.form.scales import valid_metric
 from irpnm_backends.inner.judge import Judge
 from irpnm_backends.inner.multipliers.augmented import Envelope, Lagrangian, scaled_norm
+from irpnm_backends.inner.multipliers.finish import finish
 from irpnm_backends.inner.subproblem import Candidate, Step, Subproblem
 from irpnm_backends.linalg.curvature import Convexifier
 from irpnm_backends.verdict.stopping import lagrangian_gradient
@@ -26,6 +27,7 @@ _PATIENCE, _MOST_ROUNDS = 25, 300
 _WORTH_CONTINUING = 1e7  # the excess below which another solver's point beats a fresh start
 _FINISHING_FACTOR = 1e4  # near a solution the active set is known, so stiff penalties do no harm
 _PURSUIT_ROUNDS = 3
+_WORTH_FINISHING, _GAIN_BEFORE_RETRY = 1e4, 30  # the excess at which plain Newton steps are tried
 
 
 class Iterate(NamedTuple):
@@ -101,6 +103,7 @@ class _Rounds:
     def run(self, x: Array, multipliers: Multipliers, most_rounds: float) -> None:
         iterate = from_start(self.problem.at(x), multipliers, self.scales.diagonal)
         best, least_miss, idle, largest, count = math.inf, math.inf, 0, 0.0, 0
+        worth_finishing = _WORTH_FINISHING
         while count < min(most_rounds, _MOST_ROUNDS) and idle < (_PATIENCE if best > 1e2 else 5):
             solved, count = self._minimise(iterate), count + 1
             x, found = solved.at.point.x, tuple(envelope.multiplier for envelope in solved.at.envelopes)
@@ -112,6 +115,10 @@ class _Rounds:
             y = self._in_domain(solved.at, iterate, vanishing=np.abs(x).max() < 1e-6 * largest)
             if self.judge.passes(y, iterate.multipliers):
                 return
+            if most_rounds == math.inf and self.judge.excess < worth_finishing:
+                worth_finishing = self.judge.excess / _GAIN_BEFORE_RETRY
+                if finish(self.judge):
+                    return
             progress = self.judge.excess < 0.9 * best or solved.rounding < solved.miss < 0.5 * least_miss
             idle = 0 if progress or solved.fell else idle + 1
             best, least_miss = min(best, self.judge.excess), min(least_miss, solved.miss)

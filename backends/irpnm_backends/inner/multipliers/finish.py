@@ -1,0 +1,76 @@
+"""Newton's method on the KKT conditions themselves, for the last digits of a point that is nearly right.
+
+Interior points leave the square root of their gap as an error on curved sets, and a stiff penalty multiplies
+the rounding errors of Wx into its multiplier. Here the multipliers are unknowns of their own, so neither
+happens. There is no line search: a step that does not help ends the attempt.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.penalties.merge import is_zero
+from irpnm_backends.form.canonical import Term
+from irpnm_backends.form.monitor import Multipliers
+from irpnm_backends.form.scales import valid_metric
+from irpnm_backends.inner.judge import Judge
+from irpnm_backends.inner.multipliers.augmented import Envelope
+from irpnm_backends.linalg.assembly import readable
+from irpnm_backends.linalg.curvature import Curvature, exact_curvature
+from irpnm_backends.linalg.systems import NewtonSystem
+from irpnm_backends.verdict.stopping import lagrangian_gradient
+
+_NEAR = 1e7  # the excess below which the active set may be right
+_STIFFNESS = 1e7, 1e12  # stands in for an equation; the second suits long chains of active differences
+_MOST_STEPS = 30  # an entropy that is forced to zero gains only a factor e with each
+
+
+def finish(judge: Judge) -> bool:
+    """Go on from the judge's candidate. True if a point passed."""
+    start, problem = judge.candidate, judge.problem
+    if start.residual is None or not start.residual < _NEAR or start.point is None:
+        return False
+    if not all(readable(term.operator) for term in problem.smooth + problem.coupled):
+        return False  # conjugate gradients get nowhere on systems this stiff
+    judge.rescale(start.point)
+    return any(_steps(judge, judge.candidate.y, judge.candidate.multipliers, factor) for factor in _STIFFNESS)
+
+
+def _steps(judge: Judge, x: Array, multipliers: Multipliers, factor: float) -> bool:
+    model, scales, count = judge.subproblem.model, judge.scales, len(multipliers)
+    terms, sigmas, ys, point = list(model.coupled), list(scales.penalties), list(multipliers), model.at(x)
+    if not is_zero(model.g):
+        terms.append(Term(model.g, Selection(model.size)))
+        sigmas.append(1 / valid_metric(1 / scales.diagonal, model.g))
+        ys.append(-lagrangian_gradient(model, point.gradient, multipliers))
+    hessian, earlier, setbacks = exact_curvature(point), math.inf, 0
+    pairs = [
+        Envelope(term, term.argument(x), y, sigma) for term, y, sigma in zip(terms, ys, sigmas, strict=True)
+    ]
+    for _ in range(_MOST_STEPS):
+        # Each term is linearised at a point and a multiplier that belong together exactly.
+        stiff = [Envelope(p.term, p.slack, p.multiplier, factor * p.sigma).hessian() for p in pairs]
+        ys = [p.multiplier + S.apply(p.z - p.slack) for p, S in zip(pairs, stiff, strict=True)]
+        parts = [(term.operator, S) for term, S in zip(terms, stiff, strict=True)]
+        whole = Curvature([*hessian.parts, *parts], hessian.shift + scales.diagonal / factor)
+        gradient = sum((term.operator.adjoint(y) for term, y in zip(terms, ys, strict=True)), point.gradient)
+        d = NewtonSystem(whole, scales.diagonal, judge.monitor).solve(-gradient, 1e-10)
+        if not np.isfinite(d).all():
+            return False
+        point = model.at(point.x + d)
+        ys = [y + S.apply(W.apply(d)) for y, (W, S) in zip(ys, parts, strict=True)]
+        pairs = [
+            Envelope(p.term, p.term.argument(point.x), y, p.sigma) for p, y in zip(pairs, ys, strict=True)
+        ]
+        inside = pairs[-1].slack if len(pairs) > count else point.x
+        if judge.passes(inside, tuple(p.multiplier for p in pairs[:count]), fresh=False):
+            return True
+        # The test grows stricter near its end, so one step without gain is forgiven.
+        setbacks, earlier = setbacks + (not judge.excess < 0.5 * earlier), judge.excess
+        if setbacks == 2 or not earlier < _NEAR:
+            return False
+    return False

@@ -13,7 +13,7 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_backends.form.canonical import Canonical, Point, Term
 
-_HUGE = 1e250  # keeps a penalty above zero at a point that has run off
+_EXTREME = 1e200  # keeps curvatures and their inverses finite at a point that has run off
 _SURVEYS: WeakKeyDictionary[Canonical, _Survey] = WeakKeyDictionary()
 
 
@@ -162,7 +162,7 @@ class _Survey:
             energy += float(np.abs(problem.linear) @ np.abs(x))
             slope = float(np.abs(problem.linear) @ np.sqrt(lengths))
             diagonal = diagonal + slope / problem.size / lengths * (diagonal * lengths * problem.size < slope)
-        diagonal = self._through_constraints(diagonal, lengths)
+        diagonal = self._through_constraints(diagonal, lengths).clip(1 / _EXTREME, _EXTREME)
         if problem.linear is not None:
             energy = max(energy, float(problem.linear @ (problem.linear / diagonal)) / problem.size)
         penalties = [self._row_penalty(term, diagonal) for term in problem.coupled]
@@ -196,7 +196,7 @@ class _Survey:
     def _row_penalty(term: Term[Penalty], diagonal: Array) -> PerEntry:
         """σ that gives W·diagonal⁻¹·Wᵀ·σ a unit diagonal, as far as the prox allows one step per row."""
         rows = per_entry(squared_rows(term.operator, 1 / diagonal), term.function.size)
-        return 1 / valid_metric(np.minimum(rows, _HUGE), term.function)
+        return 1 / valid_metric(rows, term.function)
 
 
 def _spread(total: float, columns: Array) -> Array:

@@ -38,6 +38,9 @@ class OfSmooth(Penalty):
         return x.clip(*self._edges)
 
     def prox(self, v: Array, step: PerEntry) -> Array:
+        if hasattr(self.loss, "entry_prox") and np.all(self.loss.weights > 0):
+            with np.errstate(over="ignore", under="ignore"):
+                return self.loss.entry_prox(v, step * self.loss.weights).clip(self.low, self.high)
         x = v.clip(self.low, self.high)
         anchor = np.where(np.isfinite(self.low), self.low, np.where(np.isfinite(self.high), self.high, v))
         with np.errstate(all="ignore"):

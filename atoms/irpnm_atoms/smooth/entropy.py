@@ -12,6 +12,8 @@ from irpnm_atoms.function import Formulas, Tails
 from irpnm_atoms.smooth.base import EntrywiseSmooth
 from irpnm_atoms.smooth.log_barrier import positive
 
+_NEGLIGIBLE = -40.0  # the logarithm of an ω that is lost beside 1
+
 
 @dataclass(frozen=True, eq=False)
 class Entropy(EntrywiseSmooth):
@@ -33,6 +35,19 @@ class Entropy(EntrywiseSmooth):
 
     def second(self, u: Array) -> PerEntry:
         return 1 / positive(u)
+
+    def entry_prox(self, v: Array, step: PerEntry) -> Array:
+        """step·ω, for the root of ω + log ω = a. Three Newton steps finish a start that is right to 2%."""
+        exponent = v / step - 1
+        a = exponent - np.log(step)
+        if a.max() < _NEGLIGIBLE:
+            return np.exp(exponent)
+        bounded = np.maximum(a, _NEGLIGIBLE)
+        omega = np.maximum(bounded, 0.0) + np.log1p(np.exp(-np.abs(bounded)))
+        omega *= 1 - np.log1p(omega) / (2 + omega)
+        for _ in range(3):
+            omega *= (1 + bounded - np.log(omega)) / (1 + omega)
+        return np.where(omega < 1, np.exp(np.minimum(exponent - omega, 700.0)), step * omega)
 
     @property
     def lower_bound(self) -> float:

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from irpnm_atoms.arrays import EPS, Array, PerEntry, Shape
+from irpnm_atoms.congruence import Congruence
 from irpnm_atoms.conic import losses
 from irpnm_atoms.conic.cones import Cones
 from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.smooth.base import ScaledSmooth, Smooth
-from irpnm_atoms.spectral import EigenForm, symmetric_part
+from irpnm_atoms.spectral import symmetric_part
 from irpnm_atoms.symmetric import Symmetric
 
 
@@ -26,6 +28,7 @@ class NegativeLogDet(Smooth):
 
     def __init__(self, order: int) -> None:
         self.order, self.size = order, order * order
+        self._inverse = LastResult(self._invert)
 
     def value(self, u: Array) -> float:
         try:
@@ -34,17 +37,17 @@ class NegativeLogDet(Smooth):
             return math.inf
         return -2 * float(np.log(factor.diagonal()).sum())
 
+    def _invert(self, u: Array) -> Array:
+        return symmetric_part(np.linalg.inv(symmetric_part(u, self.order)), self.order)
+
     def gradient(self, u: Array) -> Array:
-        return -symmetric_part(np.linalg.inv(symmetric_part(u, self.order)), self.order).ravel()
+        return -self._inverse(u).ravel()
 
     def hessian(self, u: Array) -> Symmetric:
-        # The inverse's largest eigenvalues, which matter most, stay accurate however badly X is scaled.
-        values, basis = np.linalg.eigh(-self.gradient(u).reshape(self.order, self.order))
-        values = np.abs(values)
-        return EigenForm(basis, np.outer(values, values), 0.0)
+        return Congruence(self._inverse(u), symmetric_part(u, self.order))
 
     def typical_curvature(self, u: Array) -> PerEntry:
-        diagonal = np.abs(self.gradient(u)[:: self.order + 1])
+        diagonal = np.abs(self._inverse(u).diagonal())
         return np.outer(diagonal, diagonal).ravel()
 
     def interior(self, u: Array, margin: float) -> Array:

@@ -37,7 +37,7 @@ def split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[l
         function = piece.function
         if not textbook and _needs_prox(piece):
             exact = isinstance(piece.operator, Selection) and not np.any(piece.offset)
-            margin = 1e-200 if exact else 1e-8 * float(np.abs(piece.offset).max()) + 1e-13
+            margin = 1e-200 if exact else 1e-12 * float(np.abs(piece.offset).max()) + 1e-13
             penalties.append(replace(piece, function=OfSmooth(function, margin)))
             rules.append(Rule("loss by its prox", piece, "is a penalty, since its solution may underflow"))
         elif isinstance(function, Smooth):

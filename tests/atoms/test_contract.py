@@ -139,7 +139,7 @@ SUBJECTS = {
     "fused lasso": Chain([NORMS["tv"], L1.scaled(0.2)]),
     "symmetric l1": OnSymmetric(built("norm1", (3, 3))),
     "symmetric cone": OnSymmetric(PSDCone(3)),
-    "entropy by its prox": OfSmooth(built("entropy"), 1e-3),
+    "entropy by its prox": OfSmooth(built("entropy"), 1e-13),
     "l1 with bounds": Chain([L1, BOX]),
 }
 DENSE, DCT = Matrix(SQUARE), maps.dct(N).operator

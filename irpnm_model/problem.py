@@ -92,6 +92,11 @@ class Problem:
     def parameters(self) -> list[Parameter]:
         return list(self._program.parameters)
 
+    def _current(self) -> Program:
+        if (program := self._program.current()) is not self._program:
+            self._program, self._warm = program, None
+        return program
+
     def solve(self, **options: Any) -> Result:
         """Solve, and set the variables' `value` and the constraints' `dual_value`.
 
@@ -109,11 +114,11 @@ class Problem:
             seed: The seed of those starts.
             executor: A `concurrent.futures` executor to run them on.
         """
-        parsed = Options.parse(options)
+        parsed, program = Options.parse(options), self._current()
         with self._lock:  # a workspace serves one solve at a time
             warm = self._warm
             self._warm = warm and WarmStart(warm.x)
-        result, duals, reached = solve(self._program, {}, warm, parsed)
+        result, duals, reached = solve(program, {}, warm, parsed)
         self.status, self.value = result.status, result.fun
         if result.status == "unbounded":
             self.value = -self._program.sign * math.inf
@@ -129,29 +134,29 @@ class Problem:
 
     def path(self, parameter: Parameter, values: Any = None, executor: Any = None, **options: Any) -> Path:
         """Warm-started solves over a parameter's values, by default down from where the solution is zero."""
-        return solve_path(self._program, parameter, values, executor, options)
+        return solve_path(self._current(), parameter, values, executor, options)
 
     def compile(self) -> Routines:
         """The derived value, gradient, Hessian, prox and conjugate, as functions of flat vectors."""
-        return Routines(self._program.compiled(textbook=True).canonical)
+        return Routines(self._current().compiled(textbook=True).canonical)
 
     def is_convex(self) -> bool:
         """Whether every term is known to be convex, so that a solution is a global one."""
         from irpnm_model.reports.check import is_convex
 
-        return is_convex(self._program)
+        return is_convex(self._current())
 
     def check(self) -> Check:
         """Assumption 1, clause by clause. It does not raise."""
         from irpnm_model.reports.check import check
 
-        return check(self._program)
+        return check(self._current())
 
     def explain(self, backend: Any = "irpnm") -> Explanation:
         """The canonical form, the rules applied, the derived routines and the solver's plan."""
         from irpnm_model.reports.explain import explain
 
-        return explain(self._program, as_backend(backend))
+        return explain(self._current(), as_backend(backend))
 
     def __repr__(self) -> str:
         lines = [f"{self._verb}  {self.objective}"]

@@ -27,6 +27,10 @@ def independent_blocks(model: Model) -> list[Compilation]:
     graph.add_nodes_from(_key(variable) for variable in model.variables)
     nodes = postorder(roots, _varying_children)
     graph.add_edges_from((_key(node), _key(child)) for node in nodes for child in _varying_children(node))
+    # The parts of one constraint stay together, since they share its dual value.
+    graph.add_edges_from(
+        (_key(r.body), id(r.owner)) for r in model.requirements if r.owner is not None and r.body._varies
+    )
     components = list(networkx.connected_components(graph))
     if len(components) == 1:
         return []

@@ -19,10 +19,11 @@ from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.monitor import Multipliers
 from irpnm_model.compiler.duals import piece_multipliers
 from irpnm_model.compiler.lowering import Layout, Lowering, Values
-from irpnm_model.compiler.model import Model, NotConvex, Requirement
+from irpnm_model.compiler.model import Model, Requirement
 from irpnm_model.compiler.pieces import Operators, Piece, merge_like_terms
 from irpnm_model.compiler.prox_rules import Assembly, Rule, assemble
-from irpnm_model.compiler.sets import BoundSet, bind_set
+from irpnm_model.compiler.reading.refusals import NotConvex
+from irpnm_model.compiler.sets import BoundSet, bind_set, by_owner
 from irpnm_model.compiler.splitting import fold_ridge, signed, split
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.leaves import Variable
@@ -59,7 +60,7 @@ class Compiled:
         found |= {
             id(c): (np.zeros(c.shape), np.zeros(c.shape)) for c, bound in self.sets if bound.piece is None
         }
-        return [(constraint, bound.dual(*found[id(constraint)])) for constraint, bound in self.sets]
+        return by_owner([(c, bound.dual(*found[id(c)])) for c, bound in self.sets])
 
 
 class Compilation:

@@ -21,8 +21,15 @@ from irpnm_model.language.places import Place
 Values: TypeAlias = Mapping[int, Explicit]  # by the parameter's id
 
 
+class Auxiliary(Variable):
+    """A variable that stands for a subexpression. Users never see its value."""
+
+
 class Layout:
-    """Where each variable lies in the flat vector: in the order of creation, each in C order."""
+    """Where each variable lies in the flat vector: in the order of creation, each in C order.
+
+    The user's own, `stated`, come first and take `stated_size` entries.
+    """
 
     def __init__(self, variables: Sequence[Variable]) -> None:
         self.variables = variables
@@ -31,13 +38,15 @@ class Layout:
         for variable in variables:
             self.slices[variable.id] = slice(self.size, self.size + variable.size)
             self.size += variable.size
+        self.stated = [variable for variable in variables if not isinstance(variable, Auxiliary)]
+        self.stated_size = sum(variable.size for variable in self.stated)
 
     def columns(self, variable: Variable) -> Array:
         place = self.slices[variable.id]
         return np.arange(place.start, place.stop)
 
     def places(self) -> dict[int, Place]:
-        return {variable.id: variable._place(self.slices[variable.id]) for variable in self.variables}
+        return {variable.id: variable._place(self.slices[variable.id]) for variable in self.stated}
 
 
 class Lowering:

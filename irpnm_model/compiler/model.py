@@ -1,4 +1,4 @@
-"""Reads an objective and constraints into lists of terms, and refuses what lies outside the class."""
+"""Reads an objective and constraints into lists of terms."""
 
 from __future__ import annotations
 
@@ -6,17 +6,16 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from irpnm_atoms.errors import AssumptionError, ModelError
+from irpnm_atoms.errors import ModelError
+from irpnm_model.compiler.reading.epigraphs import Derived
+from irpnm_model.compiler.reading.facts import Premise
+from irpnm_model.compiler.reading.reader import Note, Reader
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression, leaves
 from irpnm_model.language.leaves import Constant, Parameter, Variable
 from irpnm_model.language.node import brief, postorder
 from irpnm_model.language.operations import Add, Negation, Product, Quotient
 from irpnm_model.language.terms import Atom
-
-
-class NotConvex(AssumptionError):
-    """A nonsmooth term or a constraint breaks clause (ii) of Assumption 1."""
 
 
 class Link(NamedTuple):
@@ -88,7 +87,7 @@ class WeightedSum:
 
 @dataclass(frozen=True, eq=False)
 class Requirement:
-    """A constraint as `body sense bound`. For an atom's sublevel set, `level_sum` ≤ 0 says it instead."""
+    """A constraint as `body sense bound`. Where it bounds an atom, `level_sum` is the body, at most zero."""
 
     constraint: Constraint
     body: Expression
@@ -97,14 +96,22 @@ class Requirement:
     flipped: bool = False
     level_sum: WeightedSum | None = None
 
+    @property
+    def owner(self) -> Constraint | None:
+        """The user's constraint, to whose dual value this one adds."""
+        return self.constraint.origin.owner if isinstance(self.constraint, Derived) else self.constraint
+
 
 _REVERSED = {"<=": ">=", ">=": "<=", "==": "==", ">>": "<<", "<<": ">>"}
 
 
-def _requirement(constraint: Constraint) -> Requirement:
+def _requirement(constraint: Constraint) -> Requirement | None:
+    """None for a constraint that has to be read first."""
     left, sense, right = constraint.lhs, constraint.sense, constraint.rhs
+    if sense == "in":
+        return Requirement(constraint, left, sense)
     if left._nonaffine or right._nonaffine:
-        return _sublevel_requirement(constraint)
+        return _bounded_atom(constraint) if sense in ("<=", ">=") else None
     if sense in (">>", "<<"):
         return Requirement(constraint, left - right if sense == ">>" else right - left, ">>")
     if left._varies and right._varies:
@@ -114,63 +121,27 @@ def _requirement(constraint: Constraint) -> Requirement:
     return Requirement(constraint, left, sense, right)
 
 
-def _sublevel_requirement(constraint: Constraint) -> Requirement:
-    left, sense, right = constraint.lhs, constraint.sense, constraint.rhs
-    if constraint.shape not in ((), (1,)):
-        require_affine(left if left._nonaffine else right, f"the constraint {brief(constraint)}")
-    level_sum = WeightedSum(left - right if sense == "<=" else right - left)
-    varying = [summand for summand in level_sum.summands if summand._varies]
-    for summand in varying:
-        _require_term(summand)
-    if sense not in ("<=", ">="):
-        raise not_convex_set(constraint)
-    if len(varying) > 1:
-        raise AssumptionError(
-            f"The constraint {brief(constraint)} bounds an atom by something that holds variables. Only "
-            "`atom <= constant` has a projection. Move the atom into the objective with a weight instead."
-        )
-    return Requirement(constraint, varying[0], "<=", level_sum=level_sum)
+def _bounded_atom(constraint: Constraint) -> Requirement | None:
+    left, right = constraint.lhs, constraint.rhs
+    body = left - right if constraint.sense == "<=" else right - left
+    if body.size != 1:
+        return None
+    level_sum = WeightedSum(body)
+    curved = [summand for summand in level_sum.summands if summand._nonaffine]
+    if len(curved) > 1 or not _is_term(curved[0]):
+        return None
+    return Requirement(constraint, body, "<=", level_sum=level_sum)
 
 
-def not_convex_set(constraint: Constraint) -> AssumptionError:
-    return NotConvex(
-        f"The constraint {brief(constraint)} is not a convex set, and Assumption 1 (ii) needs g to "
-        "be convex. A convex atom can only be bounded from above, as in norm1(x) <= t. If the signs of the "
-        "entries are known, state them and bound their sum, as in [x >= 0, im.sum(x) >= 1]."
-    )
-
-
-def require_affine(expression: Expression, place: str) -> None:
-    if not expression._nonaffine:
-        return
-    culprit = next(node for node in postorder([expression], _nonaffine_children) if node._nonaffine)
-    if isinstance(culprit, Atom):
-        raise AssumptionError(
-            f"The atom {brief(culprit)} stands inside {place}, where only an affine expression may. The "
-            "method needs a sum of atoms of affine expressions, so atoms cannot be nested or multiplied. Add "
-            "them as separate terms, or define the whole formula with im.smooth_atom or im.penalty_atom."
-        )
-    raise AssumptionError(
-        f"{brief(culprit)} is a product or quotient of variables, so it is not affine, as {place} must be. "
-        "For a quadratic use im.quad_form or im.sum_squares; otherwise make one factor a Parameter and "
-        "solve for the factors in turn."
-    )
-
-
-def _nonaffine_children(node: Expression) -> list[Expression]:
-    return [arg for arg in node._args if arg._nonaffine]
-
-
-def _require_term(summand: Expression) -> None:
-    if isinstance(summand, Atom):
-        if summand.argument._nonaffine:
-            require_affine(summand.argument, f"the argument of {brief(summand)}")
-    elif summand._nonaffine:
-        require_affine(summand, f"the term {brief(summand)}")
+def _is_term(summand: Expression) -> bool:
+    return not (summand.argument if isinstance(summand, Atom) else summand)._nonaffine
 
 
 class Model:
-    """The structure of a problem, which no parameter's value changes."""
+    """The structure of a problem. It holds for all values of the parameters that keep its `premises`.
+
+    `variables` ends with those that stand for convex subexpressions.
+    """
 
     def __init__(
         self, objective: Expression, constraints: Sequence[Constraint], variables: Sequence[Variable]
@@ -185,15 +156,30 @@ class Model:
                 f"The objective {brief(objective)} is complex, and complex values have no order. "
                 "Minimise im.real(…) or im.abs(…) of it."
             )
-        self.objective = WeightedSum(objective)
-        for summand in self.objective.summands:
-            _require_term(summand)
-        stated = list({id(constraint): constraint for constraint in constraints}.values())
-        self.variables = variables
-        if not self.variables:
+        if not variables:
             raise ModelError("The model has no variables, so there is nothing to solve for.")
-        implied = [constraint for variable in self.variables for constraint in variable._constraints()]
-        self.requirements = [_requirement(constraint) for constraint in stated + implied]
+        stated = list({id(constraint): constraint for constraint in constraints}.values())
+        stated += [constraint for variable in variables for constraint in variable._constraints()]
+        self.objective = WeightedSum(objective)
+        self.variables = variables
+        self.notes: Sequence[Note] = ()
+        self.premises: Sequence[Premise] = ()
+        requirements = [_requirement(constraint) for constraint in stated]
+        plain = all(map(_is_term, self.objective.summands))
+        if not (plain and all(requirements)):
+            reader = Reader(stated)
+            if not plain:
+                self.objective = WeightedSum(reader.objective(objective))
+            for constraint, requirement in zip(stated, requirements, strict=True):
+                if requirement is None:
+                    reader.constraint(constraint)
+            requirements += map(_requirement, reader.epigraphs.constraints)
+            self.variables = [*variables, *reader.epigraphs.variables]
+            self.notes, self.premises = reader.notes, reader.facts.premises
+        self.requirements = [requirement for requirement in requirements if requirement is not None]
+
+    def broken_premise(self, look_up: Callable[[Any], Any]) -> Premise | None:
+        return next((premise for premise in self.premises if not premise.holds(look_up)), None)
 
 
 def find_leaves(

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+from irpnm_atoms.errors import ModelError
 from irpnm_backends.form.canonical import Canonical
 from irpnm_model.compiler.alignment import Alignment
 from irpnm_model.compiler.blocks import independent_blocks, whole
@@ -13,9 +14,11 @@ from irpnm_model.compiler.compilation import Compilation, Compiled
 from irpnm_model.compiler.copies import Copies
 from irpnm_model.compiler.lowering import Layout, Values, parameter_values
 from irpnm_model.compiler.model import Model, find_leaves
+from irpnm_model.compiler.reading.facts import presumed
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.leaves import Parameter, Variable
+from irpnm_model.language.node import brief
 
 Overrides = Mapping[Parameter, Any]
 
@@ -55,14 +58,25 @@ class Program:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.variables)
+        return Layout(self.model.variables)
 
     def values(self, overrides: Overrides | None = None) -> Values:
         values = parameter_values(self.parameters, overrides or {})
         if self.parameters:
             self.copies.require_one_value({parameter.id for parameter in overrides or ()})
         self.alignment.check(self.parameters, overrides or {})
+        broken = overrides and self.model.broken_premise(lambda parameter: values[parameter.id])
+        if broken:
+            raise ModelError(
+                f"How this model is read rests on the sign or range of {brief(broken.nodes[0])}, which these "
+                "values change. Set the parameter's value, and solve again."
+            )
         return values
+
+    def current(self) -> Program:
+        """This program, or a fresh one if the parameters have left the ranges for which it was read."""
+        outdated = "model" in vars(self) and self.model.broken_premise(presumed)
+        return Program(self.objective, self.constraints, self.sign) if outdated else self
 
     def check_start(self, overrides: Overrides, x0: Any) -> None:
         if x0 is not None:

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array
-from irpnm_atoms.errors import AssumptionError
+from irpnm_atoms.arrays import Array, concatenate, dense
+from irpnm_atoms.epigraphs.norms import NormCones
+from irpnm_atoms.epigraphs.whole import Epigraph
+from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Function
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.box import Box
-from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.penalties.group_norm import Norm2
+from irpnm_atoms.smooth.base import ScaledSmooth, Smooth
+from irpnm_atoms.smooth.sum_squares import SumSquares
 from irpnm_model.compiler.lowering import Lowering
-from irpnm_model.compiler.model import Requirement, not_convex_set
+from irpnm_model.compiler.model import Requirement
 from irpnm_model.compiler.pieces import Piece
+from irpnm_model.compiler.reading.data import gathered
+from irpnm_model.compiler.reading.epigraphs import Derived
+from irpnm_model.compiler.reading.refusals import not_convex_set
+from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import as_value
 from irpnm_model.language.node import brief
 from irpnm_model.language.operations import Form, flat
@@ -35,8 +43,50 @@ class BoundSet(NamedTuple):
 
 
 def bind_set(requirement: Requirement, lowering: Lowering, build: Callable[[Atom], Function]) -> BoundSet:
+    constraint = requirement.constraint
     if requirement.level_sum is not None:
-        return _sublevel(requirement, lowering, build)
+        bound = _bounded_atom(requirement, lowering, build)
+    elif isinstance(constraint, Derived) and requirement.sense == "in":
+        bound = _membership(
+            constraint, constraint.member(build), lowering.form(constraint.lhs), constraint.rows
+        )
+    else:
+        bound = _relation(requirement, lowering)
+    if not isinstance(constraint, Derived) or (owner := constraint.origin.owner) is None:
+        return bound
+    divisor, kept = dense(lowering.data(constraint.origin.divisor)), constraint.kept
+
+    def share(y: Array, z: Array) -> Any:
+        dual = np.asarray(bound.dual(y, z))
+        dual = dual.reshape(kept) if dual.size == math.prod(kept) else gathered(dual, dual.shape, kept)
+        return np.broadcast_to(dual, kept).reshape(owner.shape) / divisor
+
+    return bound._replace(dual=share)
+
+
+def by_owner(duals: Sequence[tuple[Constraint, Any]]) -> list[tuple[Constraint, Any]]:
+    """The dual values of the user's constraints, from those of the parts into which they were read."""
+    totals: dict[int, tuple[Constraint, Any]] = {}
+    for constraint, dual in duals:
+        owner = constraint.origin.owner if isinstance(constraint, Derived) else constraint
+        if owner is not None:
+            totals[id(owner)] = owner, as_value(totals[id(owner)][1] + dual) if id(owner) in totals else dual
+    return list(totals.values())
+
+
+def _membership(
+    constraint: Constraint, function: Penalty, form: Form, rows: slice, divisor: float = 1.0
+) -> BoundSet:
+    """An epigraph, whose bounds are `rows` of its argument."""
+    if not np.isfinite(form.shift).all():
+        raise ModelError(
+            f"The bound in {brief(constraint)} must be finite. Leave out the entries that have none."
+        )
+    piece = Piece(function, form.operator, -form.shift, [(constraint, function.size)])
+    return BoundSet(piece, lambda y, z: as_value(np.squeeze(0.0 - y[rows] / divisor)))
+
+
+def _relation(requirement: Requirement, lowering: Lowering) -> BoundSet:
     constraint, body, sense = requirement.constraint, requirement.body, requirement.sense
     shape, size = constraint.shape, math.prod(constraint.shape)
     if body._varies:
@@ -65,31 +115,73 @@ def bind_set(requirement: Requirement, lowering: Lowering, build: Callable[[Atom
     return BoundSet(Piece(function, form.operator, -form.shift, [(constraint, size)]), dual)
 
 
-def _sublevel(requirement: Requirement, lowering: Lowering, build: Callable[[Atom], Function]) -> BoundSet:
-    from irpnm_atoms.penalties.sublevel import sublevel
-
-    constraint, atom, level_sum = requirement.constraint, requirement.body, requirement.level_sum
-    assert level_sum is not None and isinstance(atom, Atom)
-    weight = room = 0.0
+def _bounded_atom(
+    requirement: Requirement, lowering: Lowering, build: Callable[[Atom], Function]
+) -> BoundSet:
+    """weight·atom ≤ room + Σ factor·(affine term)."""
+    constraint, level_sum = requirement.constraint, requirement.level_sum
+    assert level_sum is not None
+    room, moving = 0.0, []
     for summand, factor in zip(level_sum.summands, level_sum.weights(lowering.data), strict=True):
-        if summand is atom:
-            weight = factor
+        if isinstance(summand, Atom) and summand._varies:
+            function, form, weight = build(summand), lowering.form(summand.argument), factor
+        elif summand._varies:
+            moving.append(lowering.form(summand).times(-factor))
         else:
             room -= factor * float(lowering.data(summand, infinite=True).flat[0])
-    function, form = build(atom), lowering.form(atom.argument)
+    if weight < 0 and isinstance(function, Smooth):
+        function, weight = ScaledSmooth(function, -1.0), -weight
+        function = function.inner if function.factor == 1 else function
+    if not moving and (
+        isinstance(function, Penalty) or _is_square(function) or math.isinf(room) or not weight
+    ):
+        return _sublevel(constraint, function, form, weight, room)
+    if weight < 0 or not function.convex:
+        raise not_convex_set(constraint)
+    moving.append(Form(algebra.zero(1, form.operator.shape[1]), room))
+    bound = Form(algebra.add([part.operator for part in moving]), sum(part.shift for part in moving))
+    if weight == 0:
+        return _membership(constraint, Box(1, 0.0, math.inf), bound, slice(None))
+    return _epigraph(constraint, function, form, bound, weight)
+
+
+def _epigraph(constraint: Constraint, function: Any, form: Form, bound: Form, weight: float) -> BoundSet:
+    if isinstance(function, Smooth) and _is_square(function) and not function.diagonal_hessian:
+        form = _as_norm(function, form)[1]
+        function = SumSquares(function.size)
+    elif isinstance(function, Penalty) and not function.has_prox:
+        piece = Piece(function, form.operator, -form.shift, ()).unfolded()
+        function, form = piece.function, Form(piece.operator, -piece.offset)
+    norms = function.group_weights() if isinstance(function, Penalty) else None
+    epigraph: Penalty
+    if norms is not None and norms.size == 1 and norms[0] > 0:
+        epigraph, weight = NormCones.after(np.zeros(function.size, dtype=np.intp)), weight * float(norms[0])
+    else:
+        epigraph = Epigraph(function)
+    bound = bound.times(1 / weight)
+    shift = concatenate([form.shift, bound.shift], [function.size, 1])
+    both = Form(algebra.stack([form.operator, bound.operator]), shift)
+    return _membership(constraint, epigraph, both, slice(-1, None), weight)
+
+
+def _sublevel(constraint: Constraint, function: Any, form: Form, weight: float, room: float) -> BoundSet:
+    from irpnm_atoms.penalties.sublevel import sublevel
+
     counts = isinstance(function, Penalty) and not function.weakly_convex and function.ball(0.0) is not None
     if weight < 0 or not (function.convex or counts):
         raise not_convex_set(constraint)
-    if weight == 0 or room == math.inf or room < weight * function.lower_bound:
+    if weight == 0 or room == math.inf or room == -math.inf or room < weight * function.lower_bound:
         return BoundSet(
-            None, lambda y, z: as_value(0.0), empty=room < (weight and weight * function.lower_bound)
+            None,
+            lambda y, z: as_value(0.0),
+            empty=room == -math.inf or room < (weight and weight * function.lower_bound),
         )
     level, power = room / weight, 1
     if counts:  # a count has no slope, so its bound has no multiplier
         budget = Piece(function.ball(level), form.operator, -form.shift, [(constraint, function.size)])  # type: ignore[attr-defined]
         return BoundSet(budget, lambda y, z: as_value(np.nan))
     if isinstance(function, Smooth):
-        function, form = _as_norm(requirement, function, form)
+        function, form = _as_norm(function, form)
         level, power = math.sqrt(level), 2
     piece = Piece(function, form.operator, -form.shift, ())
     piece = piece if piece.function.has_prox else piece.unfolded()
@@ -107,16 +199,14 @@ def _sublevel(requirement: Requirement, lowering: Lowering, build: Callable[[Ato
     )
 
 
-def _as_norm(requirement: Requirement, function: Smooth, form: Form) -> tuple[Penalty, Form]:
-    """A convex quadratic ½uᵀHu as ‖Ru‖², so that its sublevel set is a ball."""
-    from irpnm_atoms.penalties.group_norm import Norm2
-
+def _is_square(function: Any) -> bool:
+    """Whether a smooth function is ½uᵀHu."""
     origin = np.zeros(function.size)
-    if not function.quadratic or function.value(origin) != 0 or function.gradient(origin).any():
-        raise AssumptionError(
-            f"The constraint {brief(requirement.constraint)} bounds a smooth atom, and its set has no cheap "
-            "projection. Norms, other convex penalties and convex quadratics can be bounded. Move this atom "
-            "into the objective with a weight, and vary the weight with Problem.path."
-        )
+    return function.quadratic and function.value(origin) == 0 and not function.gradient(origin).any()
+
+
+def _as_norm(function: Smooth, form: Form) -> tuple[Penalty, Form]:
+    """A convex quadratic ½uᵀHu as ‖Ru‖², so that its sublevel set is a ball."""
+    origin = np.zeros(function.size)
     root = function.hessian(origin).map_eigenvalues(lambda values: np.sqrt(values.clip(0.0) / 2))
     return Norm2.build((function.size,)), form.mapped(algebra.from_matrix(root.matrix()))

@@ -44,17 +44,18 @@ class Bend(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Primitive:
     """`first` takes the value and then the arguments, and gives each partial derivative. `second` gives the
-    upper triangle of the second ones: f″, or f_aa, f_ab and f_bb. A function with kinks has neither.
+    upper triangle of the second ones: f″, or f_aa, f_ab and f_bb. At a kink they are one-sided.
     """
 
     name: str
     value: Callable[..., Array]
     symbolic: Callable[..., Any]  # of the sympy module and the arguments
     bend: Callable[..., Bend]
-    first: Callable[..., tuple[PerEntry, ...]] | None = None
-    second: Callable[..., tuple[PerEntry, ...]] | None = None
+    first: Callable[..., tuple[PerEntry, ...]]
+    second: Callable[..., tuple[PerEntry, ...]]
     above: float = -math.inf  # the domain of the first argument lies above this
     bounds: Range = _ANY  # of the value
+    kinked: bool = False
 
     def __reduce__(self) -> str:
         return self.name.upper()
@@ -127,7 +128,10 @@ def _bell(u: Array) -> Array:
 _NONNEGATIVE, _UNIT = Range(0.0), Range(-1.0, 1.0)
 
 # fmt: off
-ABS = Primitive("abs", np.abs, lambda s, u: s.Abs(u), lambda u: Bend(1, (u.sign,)), bounds=_NONNEGATIVE)
+ABS = Primitive(
+    "abs", np.abs, lambda s, u: s.Abs(u), lambda u: Bend(1, (u.sign,)),
+    lambda f, u: (np.sign(u),), lambda f, u: (0.0,), bounds=_NONNEGATIVE, kinked=True,
+)
 SQRT = Primitive(
     "sqrt", np.sqrt, lambda s, u: s.sqrt(u), _always(-1, 1),
     lambda f, u: (_finite(0.5 / f),), lambda f, u: (_finite(-0.25 / (f * u)),), 0.0, _NONNEGATIVE,
@@ -220,11 +224,18 @@ ARCTAN2 = Primitive(
     lambda f, a, b: (b / (a * a + b * b), -a / (a * a + b * b)), _arctan2_second,
     bounds=Range(-math.pi, math.pi),
 )
-MAXIMUM = Primitive("maximum", np.maximum, lambda s, a, b: s.Max(a, b), _always(1, 1, 1))
-MINIMUM = Primitive("minimum", np.minimum, lambda s, a, b: s.Min(a, b), _always(-1, 1, 1))
+MAXIMUM = Primitive(
+    "maximum", np.maximum, lambda s, a, b: s.Max(a, b), _always(1, 1, 1),
+    lambda f, a, b: (1.0 * (a > b), 1.0 * (a <= b)), lambda f, a, b: (0.0,) * 3, kinked=True,
+)
+MINIMUM = Primitive(
+    "minimum", np.minimum, lambda s, a, b: s.Min(a, b), _always(-1, 1, 1),
+    lambda f, a, b: (1.0 * (a < b), 1.0 * (a >= b)), lambda f, a, b: (0.0,) * 3, kinked=True,
+)
 # a where the first argument is at most zero, and b elsewhere
 WHERE = Primitive(
     "where", lambda test, a, b: np.where(test <= 0, a, b),
     lambda s, test, a, b: s.Piecewise((a, test <= 0), (b, True)), _always(0, 0, 1, 1),
+    lambda f, test, a, b: (0.0, 1.0 * (test <= 0), 1.0 * (test > 0)), lambda *_: (0.0,) * 6, kinked=True,
 )
 # fmt: on

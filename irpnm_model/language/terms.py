@@ -26,6 +26,7 @@ class Atom(Expression):
     _names: tuple[str, ...]
     _sparse: Collection[str]
     _fixed: Function | None = None  # where no constant is a parameter
+    _shown: Expression | None = None  # the entries that it sums, if it was read from them
 
     @property
     def argument(self) -> Expression:
@@ -56,6 +57,8 @@ class Atom(Expression):
         return function.closed_value(u) if isinstance(function, Smooth) else function.value(u)
 
     def _pieces(self, latex: bool) -> Pieces:
+        if self._shown is not None:
+            return (plain("sum", latex), "(", self._shown, ")") if self._shown.shape else (self._shown,)
         pieces: list[Any] = [plain(self.name, latex), "(", self.argument]
         for name, constant in self.constants.items():
             pieces += [", ", plain(name, latex), "=", constant]

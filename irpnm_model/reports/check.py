@@ -17,8 +17,8 @@ from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.smooth.base import EntrywiseSmooth, Smooth
 from irpnm_backends.form.canonical import Canonical, Term
 from irpnm_backends.verdict import recession
-from irpnm_model.compiler.model import NotConvex
 from irpnm_model.compiler.program import Program
+from irpnm_model.compiler.reading.refusals import NotConvex
 from irpnm_model.reports.document import Document, listed
 
 PROVED, NOT_PROVED, VIOLATED = "proved", "not proved", "violated"

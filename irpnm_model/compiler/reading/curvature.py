@@ -131,7 +131,9 @@ class Composition:
         if own != NEITHER:
             return f"{brief(root)} is {_WORDS[own]}, where it would have to be {_WORDS[sense]}"
         node = next(n for n in postorder([root], nonaffine) if self.curvature(n).sense == NEITHER)
-        inner = " and ".join(f"{brief(arg)} is {_WORDS[self.curvature(arg).sense]}" for arg in nonaffine(node)[:2])
+        inner = " and ".join(
+            f"{brief(arg)} is {_WORDS[self.curvature(arg).sense]}" for arg in nonaffine(node)[:2]
+        )
         if is_linear(node):
             return f"{brief(node)} adds convex and concave parts ({inner})"
         if not inner or (isinstance(node, MatMul) and len(nonaffine(node)) > 1):
@@ -140,4 +142,6 @@ class Composition:
 
 
 def _differentiable(function: Function) -> bool:
-    return isinstance(function, Smooth) or (isinstance(function, Penalty) and function.group_weights() is not None)
+    return isinstance(function, Smooth) or (
+        isinstance(function, Penalty) and function.group_weights() is not None
+    )

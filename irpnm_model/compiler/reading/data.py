@@ -76,7 +76,9 @@ def peeled_once(node: Expression) -> tuple[Expression, Data, Expression | None] 
         return None
     left, right = node._args
     if isinstance(node, Add):
-        return (left, 1.0, times(float(node.sign), right)) if left._varies else (right, float(node.sign), left)
+        return (
+            (left, 1.0, times(float(node.sign), right)) if left._varies else (right, float(node.sign), left)
+        )
     if isinstance(node, Quotient):
         return (left, 1 / datum(right, node.shape), None) if left._varies else None
     child, factor = (left, right) if left._varies else (right, left)

@@ -13,6 +13,7 @@ from irpnm_atoms.epigraphs.entrywise import EntrywiseEpigraph
 from irpnm_atoms.epigraphs.norms import NormCones
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.smooth.log_sum_exp import LogSumExp
+from irpnm_model.compiler.lowering import Auxiliary
 from irpnm_model.compiler.reading.curvature import Composition
 from irpnm_model.compiler.reading.data import Data, addends, over, spread, times
 from irpnm_model.compiler.reading.expansion import is_linear
@@ -27,12 +28,6 @@ from irpnm_model.language.shaping import concatenate, picked, stack
 from irpnm_model.language.terms import Atom, atom
 
 Build = Callable[[Atom], Any]  # gives an atom's numerics at the parameters' values
-
-
-class Auxiliary(Variable):
-    """A variable that stands for a subexpression. Users never see its value."""
-
-    auxiliary = True
 
 
 class Origin(Node):
@@ -128,7 +123,9 @@ class Epigraphs:
                 return self.constrain(constraint, times(weight, through) + rest)
             if node.shape == body.shape and self.require(node, weight, rest, (constraint,), constraint):
                 return None
-        return self.relate(self.stand_in(body), as_expression(0.0), origin((constraint,), constraint), body.shape)
+        return self.relate(
+            self.stand_in(body), as_expression(0.0), origin((constraint,), constraint), body.shape
+        )
 
     def require(
         self, node: Expression, weight: Data, rest: Data, written: Pieces, owner: Constraint | None = None
@@ -166,7 +163,9 @@ class Epigraphs:
     def relate(self, left: Expression, right: Expression, source: Origin, kept: Shape) -> None:
         self._add(left, right, "<=", source, kept)
 
-    def _add(self, left: Expression, right: Expression, sense: str, source: Origin, kept: Shape, **more: Any) -> None:
+    def _add(
+        self, left: Expression, right: Expression, sense: str, source: Origin, kept: Shape, **more: Any
+    ) -> None:
         derived, shape = Derived(), np.broadcast_shapes(left.shape, right.shape, () if more else kept)
         sides = [spread(side, shape) if side._varies else side for side in (left, right)]
         derived._set(_args=tuple(sides), sense=sense, shape=shape, origin=source, kept=kept, **more)

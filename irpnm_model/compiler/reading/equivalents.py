@@ -167,6 +167,7 @@ class Equivalents:
         exponents = []
         for weight, node in addends(inner):
             scale, core = unscaled(node) if node._varies else (datum(node, inner.shape), None)
+            core = (_weighted(core) if isinstance(core, MatMul) else None) or core
             summed = isinstance(core, Total) and not np.ndim(scale)
             r = core and self.spellings.read(core._args[0] if summed else core)
             scale = times(times(weight, scale), core.factor if summed else 1.0)  # type: ignore[union-attr]
@@ -179,7 +180,11 @@ class Equivalents:
             if summed and isinstance(core, Total):
                 exponent = _shaped(logsumexp(spread(exponent, core._args[0].shape), core.axes), core)
             exponents.append(exponent)
-        return logsumexp(_stacked(exponents, inner), 0) if len(exponents) > 1 else spread(exponents[0], inner.shape)
+        return (
+            logsumexp(_stacked(exponents, inner), 0)
+            if len(exponents) > 1
+            else spread(exponents[0], inner.shape)
+        )
 
     def _quadratic(self, left: Expression, right: Expression) -> Expression | None:
         """The inner product of two linear maps of one vector."""

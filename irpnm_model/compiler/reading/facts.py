@@ -19,7 +19,16 @@ from irpnm_model.language.entrywise import Applied
 from irpnm_model.language.expression import Expression, evaluate
 from irpnm_model.language.leaves import Constant, Leaf
 from irpnm_model.language.node import postorder
-from irpnm_model.language.operations import Add, Concatenation, Mapped, MatMul, Product, Quotient
+from irpnm_model.language.operations import (
+    Add,
+    Concatenation,
+    Mapped,
+    MatMul,
+    Negation,
+    Product,
+    Quotient,
+    TransposedData,
+)
 from irpnm_model.language.primitives import Range
 from irpnm_model.language.reductions import Reduction
 from irpnm_model.language.shaping import Total
@@ -27,6 +36,7 @@ from irpnm_model.language.terms import Atom
 
 T = TypeVar("T")
 _ANY = Range()
+_PLAIN = Add | Negation | Product | Quotient | MatMul | Concatenation | TransposedData | Applied | Reduction
 _MOST_INSPECTED = 2**20  # entries of a matrix-free map that are formed to learn their signs
 
 
@@ -148,8 +158,10 @@ class Facts:
         elif isinstance(node, Atom):
             plain = all(setting is None for setting in node.settings.values())
             own = (id(node.kind), node._names) if plain else id(node)
-        else:
+        elif isinstance(node, _PLAIN):
             own = tuple(vars(node).get(name) for name in ("sign", "primitive", "kind", "axes", "p"))
+        else:
+            own = id(node)
         outline = type(node), node.shape, own, *map(self.key, node._args)
         return self._numbered.setdefault(outline, len(self._numbered))
 
@@ -221,7 +233,11 @@ class Facts:
             return Range(left.low + right.low, left.high + right.high)
         if isinstance(node, Concatenation):
             return Range(min(part.low for part in parts), max(part.high for part in parts))
-        if isinstance(node, Mapped) and isinstance(node.operator, Selection) and np.all(node.operator.scale == 1):
+        if (
+            isinstance(node, Mapped)
+            and isinstance(node.operator, Selection)
+            and np.all(node.operator.scale == 1)
+        ):
             return parts[0]
         if isinstance(node, Product | MatMul) and self.same(*node._args) and node._args[0].ndim <= 1:
             return Range(0.0)

@@ -24,7 +24,9 @@ class Family:
     convex: Callable[[Data], bool] = lambda constant: False
     smooth: Callable[[Data], bool] = lambda constant: True
     trend: Callable[[Data], int] = lambda constant: BY_SIGN
-    slopes: Callable[[Data], tuple[Data, Data] | None] = lambda constant: None  # if f is the larger of two lines
+    slopes: Callable[[Data], tuple[Data, Data] | None] = lambda constant: (
+        None
+    )  # if f is the larger of two lines
 
 
 def _always(constant: Data) -> bool:
@@ -66,7 +68,9 @@ def _half_line(u: Expression, p: float, weights: Data) -> Atom:
 
 def _softplus(u: Expression, constant: None, weights: Data) -> Atom:
     found = _labelled(u)
-    return smooth.logistic(u, weights) if found is None else smooth.logistic_loss(found[0], -found[1], weights)
+    return (
+        smooth.logistic(u, weights) if found is None else smooth.logistic_loss(found[0], -found[1], weights)
+    )
 
 
 LINEAR, COSH, SIGMOID = Family(), Family(), Family()

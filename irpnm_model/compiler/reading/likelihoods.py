@@ -36,7 +36,9 @@ def _partition(summand: Summand) -> tuple[float, Expression, Array] | None:
     return sign, core, entries * np.asarray(weights)
 
 
-def _likelihood(kind: type, z: Expression, parts: Sequence[tuple[float, Array]], slopes: Array) -> Atom | None:
+def _likelihood(
+    kind: type, z: Expression, parts: Sequence[tuple[float, Array]], slopes: Array
+) -> Atom | None:
     """The atom for the parts plus ⟨slopes, z⟩."""
     total = sum(weights for _, weights in parts)
     signs, counted = {sign for sign, _ in parts}, total > 0
@@ -76,7 +78,9 @@ def join_likelihoods(summands: list[Summand], facts: Facts) -> list[Summand]:
     if not groups:
         return summands
     wanted = {key for _, key in groups}
-    leads: Memo[bool] = Memo(lambda node: facts.key(node) in wanted or any(map(leads, varying(node))), varying)
+    leads: Memo[bool] = Memo(
+        lambda node: facts.key(node) in wanted or any(map(leads, varying(node))), varying
+    )
     linear = [s for s in summands if s.node._varies and not s.node._nonaffine and leads(s.node)]
     opened = expand(linear, lambda node: facts.key(node) not in wanted and leads(node), facts)
     slopes: dict[int, list[Summand]] = {}

@@ -8,7 +8,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ import numpy as np
 from irpnm_atoms.errors import AssumptionError, ModelError
 from irpnm_atoms.penalties.largest import Largest
 from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.smooth.summed import Summed
 from irpnm_model.catalogue.nonsmooth import group_norm
 from irpnm_model.compiler.reading import families, refusals
 from irpnm_model.compiler.reading.curvature import CONVEX, Composition
@@ -83,7 +83,7 @@ class Reader:
         summands = _Sum(self, constraint).read(body)
         curved = [summand for summand in summands if summand.node._nonaffine]
         for weight, node in curved:
-            # A lone atom under data may have a nonconvex set with a projection, and is judged when it is bound.
+            # A lone atom under data is judged later, since even a nonconvex set may have a projection.
             alone = len(curved) == 1 and sum(s.node._varies for s in summands) == 1
             if not (alone or self.composition.fits(node, self.facts.sign(weight.whole) or 3)):
                 obstacle = self.composition.obstacle(times(weight.whole, node), CONVEX)
@@ -206,7 +206,8 @@ class _Sum:
         if self._piecewise(weight, node):
             return
         convex = self.composition.fits(node, self._sign(weight) or 3)
-        residual = not convex and all(self._is_fit(summand.node) or self._built_in(summand) for summand in group)
+        fits = [self._is_fit(summand.node) for summand in group if not self._built_in(summand)]
+        residual = bool(fits) and all(fits) and not convex
         refusal = None
         if not (residual or (convex and self.constraint is not None)):
             try:
@@ -247,7 +248,9 @@ class _Sum:
             return False
         make, scale, offset = found
         family = families.Family(lambda u, constant, weights: make(u, weights))
-        self._as_atom("built-in atom", Summand(weight, node), Reading(family, source, None, scale, offset), source)
+        self._as_atom(
+            "built-in atom", Summand(weight, node), Reading(family, source, None, scale, offset), source
+        )
         return True
 
     def _formula(self, weight: Weight, node: Expression, convex: bool) -> None:
@@ -302,8 +305,12 @@ class _Sum:
             term = group_norm(epigraphs.stand_in(node.argument), weights=weights, axis=axis)
         elif node.kind == "max" and node.size == 1:
             term = atom("max", Largest, epigraphs.stand_in(node.argument))
-        self.terms.append(Summand(weight, epigraphs.stand_in(node)) if term is None else Summand(scalar, term))
-        return self._note(rule if term is None or node.argument._nonaffine else "built-in atom", node, self.terms[-1].node)
+        self.terms.append(
+            Summand(weight, epigraphs.stand_in(node)) if term is None else Summand(scalar, term)
+        )
+        return self._note(
+            rule if term is None or node.argument._nonaffine else "built-in atom", node, self.terms[-1].node
+        )
 
 
 def _merged(group: Sequence[Summand]) -> Summand:
@@ -318,4 +325,7 @@ def _merged(group: Sequence[Summand]) -> Summand:
 
 
 def _smooth_term(summand: Summand) -> Atom:
-    return atom("", Summed, Summand(Weight(summand.weight.entries), summand.node).total())
+    total = Summand(Weight(summand.weight.entries), summand.node).total()
+    term = atom("sum", Summed, total)
+    term._set(_shown=total)
+    return term

@@ -10,7 +10,11 @@ from irpnm_model.language.node import brief, postorder
 from irpnm_model.language.terms import Atom
 
 # These are sums here, but keep their argument's shape in CVXPY.
-_SUMMED_HERE = {"huber": "scipy.special.huber(M, e)*2", "logistic": "np.logaddexp(0, e)", "pos": "np.maximum(e, 0)"}
+_SUMMED_HERE = {
+    "huber": "scipy.special.huber(M, e)*2",
+    "logistic": "np.logaddexp(0, e)",
+    "pos": "np.maximum(e, 0)",
+}
 
 
 class NotConvex(AssumptionError):
@@ -18,11 +22,12 @@ class NotConvex(AssumptionError):
 
 
 def not_convex_set(constraint: Constraint, obstacle: str = "") -> NotConvex:
+    reason = obstacle and f" by the rules of composition: {obstacle}"
     return NotConvex(
-        f"The constraint {brief(constraint)} is not a convex set{f' by the rules: {obstacle}' if obstacle else ''}. "
-        "Assumption 1 (ii) needs g to be convex, so write convex <= concave, as in norm1(x) <= t. If the signs "
-        "of the entries are known, state them, as in [x >= 0, im.sum(x) >= 1]; otherwise move the "
-        "constraint into the objective as a smooth penalty."
+        f"The constraint {brief(constraint)} is not a convex set{reason}. Assumption 1 (ii) needs g to be "
+        "convex, so write convex <= concave, as in norm1(x) <= t. If the signs of the entries are known, "
+        "state them, as in [x >= 0, im.sum(x) >= 1]; otherwise move the constraint into the objective as a "
+        "smooth penalty."
     )
 
 
@@ -43,13 +48,17 @@ def unreadable(node: Expression, obstacle: str, kink: Expression, refusal: Model
 def require_no_broadcast_sums(root: Expression, constraint: Constraint | None = None) -> None:
     """A sum over the entries of e that is spread over the shape of e was meant entry by entry."""
     summed: dict[int, Atom] = {}
-    for node in [*postorder([root], nonaffine), *([constraint] if constraint else [])]:
+    for node in [*postorder([root], nonaffine), *([] if constraint is None else [constraint])]:
         inner = next((summed[id(arg)] for arg in node._args if id(arg) in summed), None)
         if isinstance(node, Atom) and node.name in _SUMMED_HERE and node.argument.size > 1:
             summed[id(node)] = node
         elif inner is not None and not node.shape:
             summed[id(node)] = inner
-        elif inner is not None and node.shape == inner.argument.shape and type(node).__name__ != "Concatenation":
+        elif (
+            inner is not None
+            and node.shape == inner.argument.shape
+            and type(node).__name__ != "Concatenation"
+        ):
             raise AssumptionError(
                 f"{brief(inner)} is a sum over its entries, but {brief(node)} combines it with an array of "
                 f"their shape. For one value per entry write {_SUMMED_HERE[inner.name]}, or give weights=."

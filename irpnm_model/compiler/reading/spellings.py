@@ -146,7 +146,12 @@ class Spellings:
                     return Reading(f.ENTROPY, r.argument, None, -scale)
                 return Reading(f.POSITIVE, r.argument, r.constant + 1, scale)
         a, b = self.read(left), self.read(right)
-        if a.homogeneous and b.homogeneous and a.family is b.family and self.facts.same(a.argument, b.argument):
+        if (
+            a.homogeneous
+            and b.homogeneous
+            and a.family is b.family
+            and self.facts.same(a.argument, b.argument)
+        ):
             return a._replace(constant=a.constant + b.constant, scale=times(a.scale, b.scale))
         return None
 
@@ -174,7 +179,11 @@ class Spellings:
         if r.family in (f.SIGMOID, f.GEMAN_MCCLURE) and positive(r.offset):
             if not self.facts.holds(r.offset + r.scale, lambda rest: rest == 0):
                 return None
-            rule = (f.SOFTPLUS, r.argument, None) if r.family is f.SIGMOID else (f.STUDENT_T, r.argument, r.constant**2)
+            rule = (
+                (f.SOFTPLUS, r.argument, None)
+                if r.family is f.SIGMOID
+                else (f.STUDENT_T, r.argument, r.constant**2)
+            )
             return Reading(*rule, -1.0, np.log(r.offset))
         if r.family is f.HALF_LINE and bare:
             scale = -r.scale if 0 < r.constant < 1 else r.scale

@@ -16,7 +16,9 @@ from irpnm_atoms.memory import require_memory
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.calculus import AddedQuadratic, Zero
 from irpnm_backends.form.canonical import Canonical, Point, Term
+from irpnm_backends.form.curved import Curved
 from irpnm_backends.form.monitor import Multipliers
+from irpnm_model.compiler.derivatives.composites import Composites, Nonlinear
 from irpnm_model.compiler.duals import piece_multipliers
 from irpnm_model.compiler.lowering import Layout, Lowering, Values
 from irpnm_model.compiler.model import Model, Requirement
@@ -43,6 +45,7 @@ class Compiled:
     sets: Sequence[tuple[Constraint, BoundSet]]
     ridge: PerEntry
     conflict: str
+    nonlinear: Sequence[Nonlinear] = ()
 
     def duals(self, point: Point, multipliers: Multipliers) -> list[tuple[Constraint, Any]]:
         if not self.sets:
@@ -81,6 +84,7 @@ class Compilation:
             WORKING_VECTORS * (self.layout.size + rows), f"A model with {self.layout.size:,} unknowns"
         )
         self._lowering, self._operators = Lowering(self.layout), Operators()
+        self._composites = Composites(self._lowering)
         self._built: dict[int, tuple[list[Any], Function]] = {}
         self._last: tuple[Values, bool, Compiled] | None = None
         self._lock = threading.Lock()
@@ -106,10 +110,10 @@ class Compilation:
             known = self._built[id(atom)] = constants, atom._build(constants)
         return known[1]
 
-    def _objective(self) -> tuple[list[Piece], Array | None, float]:
+    def _objective(self) -> tuple[list[Piece], list[Nonlinear], Array | None, float]:
         lowering, objective = self._lowering, self.model.objective
         weights = objective.weights(lowering.data)
-        pieces, rows, row_weights, constant = [], [], [], 0.0
+        pieces, curved, rows, row_weights, constant = [], [], [], [], 0.0
         for number in self._summands:
             node, weight = objective.summands[number], weights[number]
             if not node._varies:
@@ -119,6 +123,8 @@ class Compilation:
                 rows.append(form.operator)
                 row_weights.append(weight)
                 constant += weight * float(np.sum(form.shift))
+            elif weight != 0 and node.argument._nonaffine:
+                curved.append((node, weight))
             elif weight != 0:
                 function, form = self._function(node), lowering.form(node.argument)
                 if weight < 0 and isinstance(function, Penalty):
@@ -128,11 +134,11 @@ class Compilation:
                     Piece(function, form.operator, -form.shift, [(node, function.size)], weight < 0)
                 )
         linear = self._operators.stacked(rows).adjoint(np.array(row_weights)) if rows else None
-        return pieces, linear, constant
+        return pieces, self._composites.bound(curved, self._function), linear, constant
 
     def _compile(self, textbook: bool) -> Compiled:
         size = self.layout.size
-        pieces, linear, constant = self._objective()
+        pieces, nonlinear, linear, constant = self._objective()
         sets = [(r.constraint, bind_set(r, self._lowering, self._function)) for r in self._requirements]
         pieces += [bound.piece for _, bound in sets if bound.piece is not None]
         stated = [signed(piece) for piece in merge_like_terms(pieces, self._operators)]
@@ -160,7 +166,10 @@ class Compilation:
             convex=all(piece.function.convex for piece in stated),
             stated=tuple(piece.term() for piece in stated + implied),
         )
-        return Compiled(canonical, smooth, assembly, sets, ridge, self._conflict(sets, assembly))
+        if nonlinear:
+            composites = tuple(part.term for part in nonlinear)
+            canonical = Curved(**vars(canonical) | {"convex": False}, composites=composites)
+        return Compiled(canonical, smooth, assembly, sets, ridge, self._conflict(sets, assembly), nonlinear)
 
     def _conflict(self, sets: Sequence[tuple[Constraint, BoundSet]], assembly: Assembly) -> str:
         for constraint, bound in sets:

@@ -17,7 +17,7 @@ from irpnm_atoms.maps.parts import apply_to_any
 from irpnm_model.language.expression import PRIMARY, PRODUCT, RAISED, SUM, Expression, number
 from irpnm_model.language.labels import Labels, along, combine, require_same_order
 from irpnm_model.language.node import Pieces, brief, plain
-from irpnm_model.language.primitives import DIVIDE, MULTIPLY
+from irpnm_model.language.primitives import ADD, DIVIDE, MULTIPLY, NEGATIVE, SUBTRACT, Primitive
 from irpnm_model.language.stacks import product_map
 
 
@@ -85,6 +85,10 @@ class Add(Entrywise):
     sign: int
     _binding = SUM
 
+    @property
+    def primitive(self) -> Primitive:
+        return ADD if self.sign > 0 else SUBTRACT
+
     def _compute(self, *values: Explicit) -> Explicit:
         left, right = values
         if isinstance(left, np.ndarray) or isinstance(right, np.ndarray) or left.shape != right.shape:
@@ -105,6 +109,7 @@ def add(left: Expression, right: Expression, sign: int) -> Expression:
 
 
 class Negation(Expression):
+    primitive = NEGATIVE
     _binding = SUM
 
     def __init__(self, arg: Expression) -> None:

@@ -195,6 +195,16 @@ XLOGX = Primitive(
     lambda s, u: u * s.log(u), _always(1, 0),
     lambda f, u: (_finite(1 + np.log(u)),), lambda f, u: (_finite(1 / u),), 0.0, Range(-1 / math.e),
 )
+NEGATIVE = Primitive(
+    "negative", np.negative, lambda s, u: -u, _always(0, -1), lambda f, u: (-1.0,), lambda f, u: (0.0,)
+)
+ADD = Primitive(
+    "add", np.add, lambda s, a, b: a + b, _always(0, 1, 1), lambda *_: (1.0, 1.0), lambda *_: (0.0,) * 3
+)
+SUBTRACT = Primitive(
+    "subtract", np.subtract, lambda s, a, b: a - b, _always(0, 1, -1),
+    lambda *_: (1.0, -1.0), lambda *_: (0.0,) * 3,
+)
 MULTIPLY = Primitive(
     "multiply", np.multiply, lambda s, a, b: a * b, lambda a, b: Bend(0, (b.sign, a.sign)),
     lambda f, a, b: (b, a), lambda f, a, b: (0.0, 1.0, 0.0),

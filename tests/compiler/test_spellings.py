@@ -110,10 +110,16 @@ SPELLINGS = {
 
 def value_of(canonical, point):
     linear = 0.0 if canonical.linear is None else canonical.linear @ point
-    return sum(term.function.value(term.argument(point)) for term in canonical.terms) + linear + canonical.constant
+    return (
+        sum(term.function.value(term.argument(point)) for term in canonical.terms)
+        + linear
+        + canonical.constant
+    )
 
 
-@pytest.mark.parametrize(("kind", "number"), [(k, n) for k, forms in SPELLINGS.items() for n in range(len(forms))])
+@pytest.mark.parametrize(
+    ("kind", "number"), [(k, n) for k, forms in SPELLINGS.items() for n in range(len(forms))]
+)
 def test_spelling(kind, number):
     written, x, point = SPELLINGS[kind][number], im.Variable(12), 1.5 * rng.normal(size=12)
     canonical = im.Problem(written(x - b))._program.canonical()

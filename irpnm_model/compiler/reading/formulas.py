@@ -12,13 +12,10 @@ from irpnm_atoms.errors import AssumptionError
 from irpnm_atoms.function import Function
 from irpnm_model.compiler.reading.data import Data, datum, peeled_once, spread
 from irpnm_model.compiler.reading.facts import Facts, Memo, nonaffine, varying
-from irpnm_model.language.entrywise import Applied
 from irpnm_model.language.expression import Expression
-from irpnm_model.language.operations import Add, Negation, Product, Quotient
 from irpnm_model.language.terms import Atom, atom
 
 _LONGEST = 200  # nodes, with repeats: beyond this a symbolic derivative takes longer than a solve
-_ENTRYWISE = Add | Negation | Product | Quotient | Applied
 
 
 class Sources:
@@ -34,12 +31,12 @@ class Sources:
 
     @staticmethod
     def _children(node: Expression) -> Sequence[Expression]:
-        return nonaffine(node) if isinstance(node, _ENTRYWISE) else ()
+        return nonaffine(node) if hasattr(node, "primitive") else ()
 
     def _source(self, node: Expression) -> tuple[Expression, int] | None:
         if not node._nonaffine:
             return node, 1
-        parts = [self._found(arg) for arg in varying(node)] if isinstance(node, _ENTRYWISE) else [None]
+        parts = [self._found(arg) for arg in varying(node)] if hasattr(node, "primitive") else [None]
         source, length = None, 1
         for part in parts:
             source = part and (part[0] if source is None else self.shared(source, part[0]))
@@ -107,11 +104,7 @@ def formula_atom(root: Expression, source: Expression, weights: Data, convex: bo
             constants[name] = value
             return constant(name)
         parts = [written(arg) for arg in children(node)]
-        if not parts:
-            return U
-        if isinstance(node, Add):
-            return parts[0] + node.sign * parts[1]
-        return -parts[0] if isinstance(node, Negation) else node.primitive.symbolic(sympy, *parts)
+        return node.primitive.symbolic(sympy, *parts) if parts else U
 
     written: Memo[Any] = Memo(rule, children)
     if not written(root).has(U):

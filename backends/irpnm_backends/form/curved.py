@@ -1,0 +1,162 @@
+"""Models with terms ψ(c(x)) for a smooth map c. Near a point, such a model has the canonical form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, probe
+from irpnm_atoms.maps.base import Operator
+from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.smooth.base import Smooth
+from irpnm_atoms.symmetric import Implicit, Stored, Symmetric
+from irpnm_backends.form.canonical import Canonical, Point, Term
+
+_PROBES = 3  # for the size of each row of a matrix that is known by its products
+_NO_DIAGONAL = 1e-6  # of its row: a diagonal entry below this says nothing of the unknown's scale
+
+
+class Expansion(Protocol):
+    """A map c at one point."""
+
+    value: Array
+
+    @property
+    def jacobian(self) -> Operator: ...
+
+    def adjoint(self, y: Array) -> Array: ...
+
+    def bend(self, y: Array) -> Symmetric:
+        """Σ yᵢ∇²cᵢ."""
+
+    def shortfall(self, margin: float) -> tuple[float, Array, str]:
+        """How far the point is from lying `margin` inside the domain, the gradient of that, and a culprit."""
+
+
+class InnerMap(Protocol):
+    storage: str
+
+    def at(self, x: Array) -> Expansion: ...
+
+
+class Composite(NamedTuple):
+    """function(inner(x))."""
+
+    function: Smooth
+    inner: InnerMap
+    label: str
+
+    @property
+    def flat(self) -> bool:
+        """Whether the function is linear, so that all the term's curvature is that of the map."""
+        return self.function.convex and self.function.concave
+
+
+class Remainder(Smooth):
+    """⟨slope, d⟩ + ½dᵀ(flat + steep)d at d = y − x: what the Jacobians at x leave out, to second order.
+
+    `flat` belongs to the terms whose function is linear, and `steep` to the others.
+    """
+
+    quadratic = True
+
+    def __init__(self, slope: Array, flat: Sequence[Symmetric], steep: Sequence[Symmetric]) -> None:
+        self.slope, self.size, self.steep = slope, slope.size, steep
+        self.flat, self.whole = _added(flat, slope.size), _added([*flat, *steep], slope.size)
+
+    def value(self, u: Array) -> float:
+        return float(u @ (self.slope + self.gradient(u))) / 2
+
+    def gradient(self, u: Array) -> Array:
+        return self.slope + self.whole.apply(u) if u.any() else self.slope
+
+    def hessian(self, u: Array) -> Symmetric:
+        return self.whole
+
+    @cached_property
+    def sizes(self) -> Array:
+        if isinstance(self.whole, Stored):
+            rows, diagonal = np.linalg.norm(self.whole.values, axis=1), np.abs(self.whole.diagonal())
+            return np.where(diagonal > _NO_DIAGONAL * rows, diagonal, rows)
+        images = [self.whole.apply(np.sign(probe(self.size, seed))) for seed in range(_PROBES)]
+        return np.sqrt(np.mean(np.square(images), axis=0))
+
+    def typical_curvature(self, u: Array) -> PerEntry:
+        return self.sizes
+
+
+def _added(parts: Sequence[Symmetric], size: int) -> Symmetric:
+    if len(parts) == 1:
+        return parts[0]
+    if parts and all(isinstance(part, Stored) for part in parts):
+        return Stored(sum(part.matrix() for part in parts))
+    return Implicit(size, lambda v: sum((part.apply(v) for part in parts), np.zeros(size)))
+
+
+@dataclass(frozen=True, eq=False)
+class Curved(Canonical):
+    """The canonical form plus `composites`. A point of it belongs to the linearised model, so the point's
+    own `problem` agrees with this one only there."""
+
+    composites: tuple[Composite, ...] = ()
+
+    @cached_property
+    def affine_part(self) -> Canonical:
+        return Canonical(**{field.name: getattr(self, field.name) for field in fields(Canonical)})
+
+    def at(self, x: Array, earlier: Point | None = None) -> Point:
+        return Sample(self, x).linearised(exact=True)
+
+    def resumed(self, x: Array, earlier: Point | None) -> Point:
+        return self.at(x)
+
+
+class Sample:
+    """The true model at x. `fun` is infinite outside the domain of any function in it."""
+
+    def __init__(self, problem: Curved, x: Array) -> None:
+        self.problem, self.x, self._rest = problem, x, problem.affine_part.at(x)
+        self.expansions = [term.inner.at(x) for term in problem.composites]
+        pairs = zip(problem.composites, self.expansions, strict=True)
+        self.fun = self._rest.fun + sum(term.function.value(c.value) for term, c in pairs)
+        if not math.isfinite(self.fun):
+            self.fun = math.inf
+
+    @property
+    def arguments(self) -> list[Array]:
+        """Those of the terms of the linearised model, but for the remainder."""
+        pairs = zip(self.problem.composites, self.expansions, strict=True)
+        return self._rest.arguments + [c.value for term, c in pairs if not term.flat]
+
+    def linearised(self, exact: bool) -> Point:
+        """Without `exact`, the second derivatives of the maps under a curved loss are left out."""
+        problem, x, rest = self.problem, self.x, self._rest.problem
+        terms, flat, steep = [], [], []
+        slope, constant, stake = np.zeros(x.size), rest.constant, 0.0
+        for term, c in zip(problem.composites, self.expansions, strict=True):
+            if term.flat:
+                weights = term.function.gradient(c.value)
+                slope, constant = slope + c.adjoint(weights), constant + term.function.value(c.value)
+                stake += float(np.abs(weights) @ np.abs(c.value))
+                flat.append(c.bend(weights))
+                continue
+            terms.append(Term(term.function, c.jacobian, c.jacobian.apply(x) - c.value, term.label))
+            if exact:
+                steep.append(c.bend(term.function.gradient(c.value)))
+        arguments = self.arguments
+        if flat or steep:
+            terms.append(Term(Remainder(slope, flat, steep), Selection(x.size), x, "the maps' curvature"))
+            arguments.append(np.zeros(x.size))
+        changed = {"smooth": (*rest.smooth, *terms), "constant": constant, "stake": stake, "convex": False}
+        changed["stated"] = (*rest.stated, *terms) if rest.stated else ()
+        point = Point(Canonical(**{name: getattr(rest, name) for name in _FIELDS} | changed), x)
+        point.arguments = arguments
+        return point
+
+
+_FIELDS = [field.name for field in fields(Canonical)]

@@ -1,0 +1,1 @@
+"""Values, Jacobians and second derivatives of smooth expressions, from their graph."""

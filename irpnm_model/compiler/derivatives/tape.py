@@ -1,0 +1,245 @@
+"""A smooth expression as a list of steps on the flat vector, and its derivatives at a point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, PerEntry, dense, per_entry
+from irpnm_atoms.maps import algebra
+from irpnm_atoms.maps.base import Operator
+from irpnm_atoms.maps.explicit import Matrix, Selection
+from irpnm_atoms.symmetric import Implicit, Stored, Symmetric
+from irpnm_model.compiler.derivatives.steps import Bilinear, Entrywise, Joined, Linear, Rowwise, Step, Whole
+from irpnm_model.compiler.lowering import Lowering
+from irpnm_model.language import primitives
+from irpnm_model.language.expression import Expression
+from irpnm_model.language.node import brief, postorder
+from irpnm_model.language.operations import Concatenation, Form, MatMul
+from irpnm_model.language.reductions import Reduction
+from irpnm_model.language.terms import Atom
+
+_SPARSE_COST, _SPARSE_OVERHEAD = 25, 5e4  # of an entry and of a step of a sparse Jacobian, in dense entries
+_ALWAYS_STORED = 2**20  # entries of a Jacobian
+_GROWTH = 8  # a larger Jacobian is stored if it holds at most so many times the model's own numbers
+_MOST_DENSE = 400  # unknowns for which the second derivatives are formed as a matrix
+
+
+class Tape:
+    """Slot 0 holds x. Each line is a step, the slots of its operands, and those of the moving ones."""
+
+    def __init__(self, root: Expression, lowering: Lowering, build: Callable[[Atom], Any]) -> None:
+        self.size, self.unknowns = root.size, lowering.layout.size
+        self.data: list[Any] = [None]
+        self.lines: list[tuple[int, Step, list[int], list[int]]] = []
+        self.domains: list[tuple[int, float, str]] = []  # a slot, what it must exceed, and for whose sake
+        slots: dict[int, int] = {}
+        for node in postorder([root], _operands):
+            slots[id(node)] = slot = len(self.data)
+            self.data.append(None if node._varies else dense(lowering.data(node)))
+            if not node._varies:
+                continue
+            operands = [slots[id(arg)] for arg in _operands(node)] or [0]
+            step = _step(node, lowering, build)
+            self.lines.append((slot, step, operands, [operands[place] for place in step.moving]))
+            if (edge := _edge(node, self.data[operands[-1]])) > -math.inf:
+                self.domains.append((operands[0], edge, brief(node)))
+        self.storage = self._storage()
+
+    def _storage(self) -> str:
+        """How the Jacobian is cheapest to hold: "dense", "sparse" or "matrix-free"."""
+        widths, n = {0: 1.0}, self.unknowns
+        sparse = stored = 0.0
+        for slot, step, _, moving in self.lines:
+            width = step.width([widths[operand] for operand in moving])
+            widths[slot] = width if math.isinf(width) else min(width, n)
+            sparse += widths[slot] * step.size
+            stored += step.operator.entries if isinstance(step, Linear) and width < math.inf else step.size
+        full = float(n) * sum(step.size for _, step, _, _ in self.lines)
+        room = max(_ALWAYS_STORED, _GROWTH * stored)
+        if full <= min(room, _SPARSE_COST * sparse + _SPARSE_OVERHEAD * len(self.lines)):
+            return "dense" if sparse < math.inf or n <= _MOST_DENSE else "matrix-free"
+        return "sparse" if sparse <= room else "matrix-free"
+
+    @cached_property
+    def leaf_tangents(self) -> dict[int, Any]:
+        """The Jacobians of the affine subexpressions, which are the same at every point."""
+        leaves = [(slot, step) for slot, step, operands, _ in self.lines if operands == [0]]
+        if self.storage == "sparse":
+            return {slot: step.matrices([])[0] for slot, step in leaves}
+        matrices = [(slot, step, dense(step.operator.matrix())) for slot, step in leaves]  # type: ignore[attr-defined]
+        return {slot: np.ascontiguousarray(A.T).reshape(-1, *step.shape) for slot, step, A in matrices}
+
+    def at(self, x: Array) -> Evaluation:
+        return Evaluation(self, x)
+
+
+def _operands(node: Expression) -> Sequence[Expression]:
+    if not node._nonaffine:
+        return ()
+    if isinstance(node, Concatenation) or hasattr(node, "primitive"):
+        return node._args
+    return [arg for arg in node._args if arg._varies]
+
+
+def _edge(node: Any, last: Array | None) -> float:
+    """What the node's first operand must exceed."""
+    primitive = getattr(node, "primitive", None) if node._nonaffine and node._args[0]._varies else None
+    if primitive is primitives.POWER and (last is None or np.any(last % 1)):
+        return 0.0
+    return -math.inf if primitive is None else primitive.above
+
+
+def _step(node: Any, lowering: Lowering, build: Callable[[Atom], Any]) -> Step:
+    if not node._nonaffine:
+        form = lowering.form(node)
+        return Linear(algebra.settle(form.operator), form.shift, [(lowering.layout.size,)], [0], node.shape)
+    operands = _operands(node)
+    layout = [arg.shape for arg in operands], [i for i, arg in enumerate(operands) if arg._varies], node.shape
+    if hasattr(node, "primitive"):
+        return Entrywise(node.primitive, *layout)
+    if isinstance(node, Concatenation):
+        return Joined(*layout)
+    if isinstance(node, Atom):
+        return Whole(build(node), *layout)
+    if isinstance(node, Reduction):
+        return Rowwise(node, *layout)
+    if isinstance(node, MatMul) and len(operands) == 2:
+        return Bilinear(*layout)
+    form = node._lower(*(Form(Selection(a.size), 0.0) if a._varies else lowering.data(a) for a in node._args))
+    return Linear(form.operator, form.shift, *layout)
+
+
+class Evaluation:
+    """The expression at one point. Derivatives are computed on first use."""
+
+    def __init__(self, tape: Tape, x: Array) -> None:
+        self.tape, self.values = tape, [x, *tape.data[1:]]
+        for slot, step, operands, _ in tape.lines:
+            self.values[slot] = step.value([self.values[operand] for operand in operands])
+        self.value: Array = self.values[-1].ravel()
+
+    def _args(self, operands: Sequence[int]) -> list[Array]:
+        return [self.values[operand] for operand in operands]
+
+    @cached_property
+    def _slopes(self) -> dict[int, list[PerEntry]]:
+        lines = self.tape.lines
+        return {
+            slot: step.slopes(self.values[slot], self._args(operands)) for slot, step, operands, _ in lines
+        }
+
+    def _forward(self, tangents: dict[int, Array]) -> dict[int, Array]:
+        slopes = self._slopes
+        for slot, step, _, moving in self.tape.lines:
+            if slot not in tangents:
+                tangents[slot] = step.push(slopes[slot], [tangents[operand] for operand in moving])
+        return tangents
+
+    def _backward(self, pull: Callable[..., list[Any]], cotangents: dict[int, Any]) -> dict[int, Any]:
+        """Adds what `pull(line, cotangent)` hands to each operand, from the last line to the first."""
+        for line in reversed(self.tape.lines):
+            if line[0] in cotangents:
+                for operand, share in zip(line[3], pull(line, cotangents[line[0]]), strict=True):
+                    cotangents[operand] = cotangents[operand] + share if operand in cotangents else share
+        return cotangents
+
+    def _pull(self, line: Any, cotangent: Array) -> list[Array]:
+        return line[1].pull(self._slopes[line[0]], cotangent)
+
+    def _seed(self, y: Array) -> dict[int, Array]:
+        return {len(self.values) - 1: y.reshape(1, *self.values[-1].shape)}
+
+    def apply(self, v: Array) -> Array:
+        return self._forward({0: v[None]})[len(self.values) - 1].ravel()
+
+    def adjoint(self, y: Array) -> Array:
+        return self._backward(self._pull, self._seed(y))[0].ravel()
+
+    def gram_diagonal(self, weights: PerEntry) -> Array:
+        """Exact where each unknown reaches each entry along one path, as in a product of two variables."""
+        seed = self._seed(per_entry(weights, self.tape.size))
+        return self._backward(lambda line, w: line[1].pull_squares(self._slopes[line[0]], w), seed)[0].ravel()
+
+    @cached_property
+    def _dense_tangents(self) -> dict[int, Array]:
+        return self._forward(dict(self.tape.leaf_tangents))
+
+    @cached_property
+    def jacobian(self) -> Operator:
+        tape, last = self.tape, len(self.values) - 1
+        if tape.storage == "matrix-free":
+            return _Jacobian(self)
+        if tape.storage == "dense":
+            return Matrix(np.ascontiguousarray(self._dense_tangents[last].reshape(tape.unknowns, -1)).T)
+        found = dict(tape.leaf_tangents)
+        for slot, step, _, moving in tape.lines:
+            if slot not in found:
+                pairs = zip(step.matrices(self._slopes[slot]), moving, strict=True)
+                found[slot] = reduce(add, (local @ found[operand] for local, operand in pairs))
+        return Matrix(found[last])
+
+    def bend(self, y: Array) -> Symmetric:
+        """Σ yᵢ·(the Hessian of entry i)."""
+        pulled, n = self._backward(self._pull, self._seed(y)), self.tape.unknowns
+
+        def changes(tangents: dict[int, Array]) -> dict[int, Array]:
+            found: dict[int, Array] = {}
+            for slot, step, operands, moving in self.tape.lines:
+                if isinstance(step, Linear | Joined):
+                    continue
+                along = [tangents[operand] for operand in moving]
+                parts = step.bend(self.values[slot], self._args(operands), pulled[slot], along)
+                for operand, change in zip(moving, parts, strict=True):
+                    if np.ndim(change):
+                        found[operand] = found[operand] + change if operand in found else change
+            return found
+
+        def products(rows: Array) -> Array:
+            return self._backward(self._pull, changes(self._forward({0: rows}))).get(0, 0 * rows)
+
+        if n > _MOST_DENSE:
+            return Implicit(n, lambda v: products(v[None]).ravel())
+        if self.tape.storage == "dense":
+            tangents = self._dense_tangents
+            parts = (
+                tangents[slot].reshape(n, -1) @ c.reshape(n, -1).T for slot, c in changes(tangents).items()
+            )
+            return Stored(sum(parts, np.zeros((n, n))))
+        blocks = np.array_split(np.eye(n), min(n, 1 + n * self.tape.size // _ALWAYS_STORED))
+        return Stored(np.concatenate([products(rows) for rows in blocks]))
+
+    def shortfall(self, margin: float) -> tuple[float, Array, str]:
+        """Σ max(0, edge + margin − operand)² over the domains, its gradient, and who needs the last of them.
+
+        An operand that is undefined itself is left out until those before it have been mended.
+        """
+        total, seeds, culprit = 0.0, {}, ""
+        for slot, edge, name in self.tape.domains:
+            missing = np.fmax(edge + margin - self.values[slot], 0.0)
+            if missing.any():
+                total, culprit = total + float(np.sum(missing * missing)), name
+                seeds[slot] = seeds.get(slot, 0.0) - 2 * np.asarray(missing)[None]
+        return total, self._backward(self._pull, seeds).get(0, np.zeros(self.tape.unknowns)).ravel(), culprit
+
+
+class _Jacobian(Operator):
+    def __init__(self, evaluation: Evaluation) -> None:
+        self.evaluation, self.shape = evaluation, (evaluation.tape.size, evaluation.tape.unknowns)
+
+    def apply(self, x: Array) -> Array:
+        return self.evaluation.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.evaluation.adjoint(y)
+
+    def gram_diagonal(self, weights: PerEntry) -> Array:
+        return self.evaluation.gram_diagonal(weights)
+
+    # It is another map at the next point, so a probe for structure would not repay its cost.
+    row_gram = column_gram = None  # type: ignore[assignment]

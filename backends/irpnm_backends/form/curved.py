@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, probe
+from irpnm_atoms.arrays import Array
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.smooth.base import Smooth
-from irpnm_atoms.symmetric import Implicit, Stored, Symmetric
+from irpnm_atoms.symmetric import Diagonal, Implicit, Stored, Symmetric
 from irpnm_backends.form.canonical import Canonical, Point, Term
-
-_PROBES = 3  # for the size of each row of a matrix that is known by its products
-_NO_DIAGONAL = 1e-6  # of its row: a diagonal entry below this says nothing of the unknown's scale
 
 
 class Expansion(Protocol):
@@ -57,16 +54,25 @@ class Composite(NamedTuple):
         return self.function.convex and self.function.concave
 
 
+class Products(Implicit):
+    """Known by its products, and by an estimate of its diagonal that changes with the units as that does."""
+
+    def __init__(self, size: int, product: Callable[[Array], Array], diagonal: Callable[[], Array]) -> None:
+        super().__init__(size, product)
+        self._diagonal = cache(diagonal)
+
+    def diagonal(self) -> Array:
+        return self._diagonal()
+
+
 class Remainder(Smooth):
     """⟨slope, d⟩ + ½dᵀ(flat + steep)d at d = y − x: what the Jacobians at x leave out, to second order.
 
     `flat` belongs to the terms whose function is linear, and `steep` to the others.
     """
 
-    quadratic = True
-
     def __init__(self, slope: Array, flat: Sequence[Symmetric], steep: Sequence[Symmetric]) -> None:
-        self.slope, self.size, self.steep = slope, slope.size, steep
+        self.slope, self.size = slope, slope.size
         self.flat, self.whole = _added(flat, slope.size), _added([*flat, *steep], slope.size)
 
     def value(self, u: Array) -> float:
@@ -78,24 +84,17 @@ class Remainder(Smooth):
     def hessian(self, u: Array) -> Symmetric:
         return self.whole
 
-    @cached_property
-    def sizes(self) -> Array:
-        if isinstance(self.whole, Stored):
-            rows, diagonal = np.linalg.norm(self.whole.values, axis=1), np.abs(self.whole.diagonal())
-            return np.where(diagonal > _NO_DIAGONAL * rows, diagonal, rows)
-        images = [self.whole.apply(np.sign(probe(self.size, seed))) for seed in range(_PROBES)]
-        return np.sqrt(np.mean(np.square(images), axis=0))
-
-    def typical_curvature(self, u: Array) -> PerEntry:
-        return self.sizes
-
 
 def _added(parts: Sequence[Symmetric], size: int) -> Symmetric:
-    if len(parts) == 1:
-        return parts[0]
-    if parts and all(isinstance(part, Stored) for part in parts):
+    if len(parts) <= 1:
+        return parts[0] if parts else Diagonal(np.zeros(size))
+    if all(isinstance(part, Stored) for part in parts):
         return Stored(sum(part.matrix() for part in parts))
-    return Implicit(size, lambda v: sum((part.apply(v) for part in parts), np.zeros(size)))
+    return Products(
+        size,
+        lambda v: np.sum([part.apply(v) for part in parts], axis=0),
+        lambda: np.sum([part.diagonal() for part in parts], axis=0),
+    )
 
 
 @dataclass(frozen=True, eq=False)

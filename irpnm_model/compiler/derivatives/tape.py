@@ -14,7 +14,8 @@ from irpnm_atoms.arrays import Array, PerEntry, dense, per_entry
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Matrix, Selection
-from irpnm_atoms.symmetric import Implicit, Stored, Symmetric
+from irpnm_atoms.symmetric import Stored, Symmetric
+from irpnm_backends.form.curved import Products
 from irpnm_model.compiler.derivatives.steps import Bilinear, Entrywise, Joined, Linear, Rowwise, Step, Whole
 from irpnm_model.compiler.lowering import Lowering
 from irpnm_model.language import primitives
@@ -141,16 +142,21 @@ class Evaluation:
                 tangents[slot] = step.push(slopes[slot], [tangents[operand] for operand in moving])
         return tangents
 
-    def _backward(self, pull: Callable[..., list[Any]], cotangents: dict[int, Any]) -> dict[int, Any]:
+    def _backward(
+        self, pull: Callable[..., list[Any]], cotangents: dict[int, Any], leaves: bool = True
+    ) -> dict[int, Any]:
         """Adds what `pull(line, cotangent)` hands to each operand, from the last line to the first."""
         for line in reversed(self.tape.lines):
-            if line[0] in cotangents:
+            if line[0] in cotangents and (leaves or line[3] != [0]):
                 for operand, share in zip(line[3], pull(line, cotangents[line[0]]), strict=True):
                     cotangents[operand] = cotangents[operand] + share if operand in cotangents else share
         return cotangents
 
     def _pull(self, line: Any, cotangent: Array) -> list[Array]:
         return line[1].pull(self._slopes[line[0]], cotangent)
+
+    def _pull_squares(self, line: Any, weights: Array) -> list[Array]:
+        return line[1].pull_squares(self._slopes[line[0]], weights)
 
     def _seed(self, y: Array) -> dict[int, Array]:
         return {len(self.values) - 1: y.reshape(1, *self.values[-1].shape)}
@@ -164,7 +170,7 @@ class Evaluation:
     def gram_diagonal(self, weights: PerEntry) -> Array:
         """Exact where each unknown reaches each entry along one path, as in a product of two variables."""
         seed = self._seed(per_entry(weights, self.tape.size))
-        return self._backward(lambda line, w: line[1].pull_squares(self._slopes[line[0]], w), seed)[0].ravel()
+        return self._backward(self._pull_squares, seed)[0].ravel()
 
     @cached_property
     def _dense_tangents(self) -> dict[int, Array]:
@@ -186,7 +192,7 @@ class Evaluation:
 
     def bend(self, y: Array) -> Symmetric:
         """Σ yᵢ·(the Hessian of entry i)."""
-        pulled, n = self._backward(self._pull, self._seed(y)), self.tape.unknowns
+        pulled, n = self._backward(self._pull, self._seed(y), leaves=False), self.tape.unknowns
 
         def changes(tangents: dict[int, Array]) -> dict[int, Array]:
             found: dict[int, Array] = {}
@@ -204,7 +210,7 @@ class Evaluation:
             return self._backward(self._pull, changes(self._forward({0: rows}))).get(0, 0 * rows)
 
         if n > _MOST_DENSE:
-            return Implicit(n, lambda v: products(v[None]).ravel())
+            return Products(n, lambda v: products(v[None]).ravel(), lambda: self._bend_diagonal(pulled))
         if self.tape.storage == "dense":
             tangents = self._dense_tangents
             parts = (
@@ -213,6 +219,17 @@ class Evaluation:
             return Stored(sum(parts, np.zeros((n, n))))
         blocks = np.array_split(np.eye(n), min(n, 1 + n * self.tape.size // _ALWAYS_STORED))
         return Stored(np.concatenate([products(rows) for rows in blocks]))
+
+    def _bend_diagonal(self, pulled: dict[int, Array]) -> Array:
+        """What each entrywise step adds by the second derivative in one operand."""
+        weights: dict[int, Array] = {}
+        for slot, step, operands, moving in self.tape.lines:
+            for place, operand in enumerate(moving) if isinstance(step, Entrywise) else ():
+                alone = [np.full((1, *self.values[o].shape), float(i == place)) for i, o in enumerate(moving)]
+                change = step.bend(self.values[slot], self._args(operands), pulled[slot], alone)[place]
+                if np.ndim(change):
+                    weights[operand] = weights.get(operand, 0.0) + np.abs(change)
+        return self._backward(self._pull_squares, weights).get(0, np.zeros(self.tape.unknowns)).ravel()
 
     def shortfall(self, margin: float) -> tuple[float, Array, str]:
         """Σ max(0, edge + margin − operand)² over the domains, its gradient, and who needs the last of them.

@@ -275,13 +275,13 @@ class _Sum:
             for part in self._opened([Summand(weight, through)]):
                 self._entrywise([part]) if self._built_in(part) else self._composed(part)
             return None
-        obstacle = self.composition.obstacle(times(weight.whole, node), CONVEX)
-        if self.constraint is not None:
-            raise refusals.not_convex_set(self.constraint, obstacle)
         r = self.read_as(node)
         loss = r.family.term is not None and r.family.smooth(r.constant)
         kink = self._kink(r) if loss else self.composition.kink(node)
-        if kink is not None:
+        if kink is not None or self.constraint is not None:
+            obstacle = self.composition.obstacle(times(weight.whole, node), CONVEX)
+            if kink is None or self.constraint is not None:
+                raise refusals.not_convex_set(self.constraint, obstacle)
             raise refusals.unreadable(node, obstacle, kink, refusal)
         if loss:
             return self._as_atom("nonlinear inner map", summand, r, r.argument)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import dense
+from irpnm_atoms.arrays import Array, dense
 from irpnm_atoms.console import printable
 from irpnm_atoms.errors import AssumptionError, ModelError
 from irpnm_atoms.maps import algebra
@@ -16,6 +16,7 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.smooth.base import EntrywiseSmooth, Smooth
 from irpnm_backends.form.canonical import Canonical, Term
+from irpnm_backends.form.curved import Curved
 from irpnm_backends.verdict import recession
 from irpnm_model.compiler.program import Program
 from irpnm_model.compiler.reading.refusals import NotConvex
@@ -29,6 +30,7 @@ _CLAUSES = (
 )
 _LEVEL_SETS = "Level sets are bounded"
 _MOST_RANKED_ENTRIES = 4e6
+_CLEAR_EIGENVALUE = 1e-10  # of a Gram matrix with a unit diagonal: well above its rounding errors
 
 
 class Clause(NamedTuple):
@@ -69,7 +71,8 @@ def check(program: Program) -> Check:
         return _refused(error)
     canonical = compiled.canonical
     with np.errstate(all="ignore"):
-        level_sets = Clause(_LEVEL_SETS, *_level_sets(canonical))
+        curved = isinstance(canonical, Curved)
+        level_sets = Clause(_LEVEL_SETS, *(_curved_level_sets if curved else _level_sets)(canonical))
         convexity = (
             (VIOLATED, f"Its domain is empty. {compiled.conflict}")
             if compiled.conflict
@@ -90,6 +93,10 @@ def _refused(error: ModelError) -> Check:
     return Check(clauses, Clause(_LEVEL_SETS, *skipped), "No theorem applies.", compiles=False)
 
 
+def _composites(problem: Canonical) -> tuple[Any, ...]:
+    return problem.composites if isinstance(problem, Curved) else ()
+
+
 def _labels(terms: Iterable[Term[Any]]) -> str:
     labels = list(dict.fromkeys(term.label for term in terms))
     return listed(labels) if labels else ""
@@ -101,29 +108,35 @@ def _sampled(terms: Iterable[Term[Any]], *traits: str) -> str:
 
 
 def _smoothness(problem: Canonical) -> tuple[str, str]:
-    if not problem.smooth:
+    smooth = (*problem.smooth, *_composites(problem))
+    if not smooth:
         return PROVED, "The smooth part is affine."
     doubts = []
-    if labels := _labels(term for term in problem.smooth if not term.function.twice_differentiable):
+    if nodes := [node for term in _composites(problem) for node in term.inner.singular]:
+        doubts.append(
+            f"{listed(nodes)} may have no second derivative at some points of dom g. The start and the line "
+            "search stay where it has a value and a gradient."
+        )
+    if labels := _labels(term for term in smooth if not term.function.twice_differentiable):
         doubts.append(
             f"{labels} is only C¹: its second derivative jumps. It is solved with a generalised Hessian."
         )
-    if labels := _labels(term for term in problem.smooth if not _covers_domain(term, problem.g)):
+    if labels := _labels(term for term in smooth if not _covers_domain(term, problem.g)):
         doubts.append(
             f"{labels} is smooth only inside its own domain, which need not cover dom g. "
             "The start and the line search stay inside it."
         )
-    doubts.append(_sampled(problem.smooth, "twice_differentiable", "domain", "full_domain"))
+    doubts.append(_sampled(smooth, "twice_differentiable", "domain", "full_domain"))
     if any(doubts):
         return NOT_PROVED, " ".join(filter(None, doubts))
-    return PROVED, f"ψ is the sum of {_labels(problem.smooth)}, each C² there."
+    return PROVED, f"ψ is the sum of {_labels(smooth)}, each C² there."
 
 
-def _covers_domain(term: Term[Smooth], g: Penalty) -> bool:
+def _covers_domain(term: Any, g: Penalty) -> bool:
     function = term.function
     if function.full_domain or not (isinstance(function, EntrywiseSmooth) and g.separable):
         return function.full_domain
-    if not isinstance(term.operator, Selection):
+    if not isinstance(getattr(term, "operator", None), Selection):
         return False
     ends = [term.argument(g.project(np.full(g.size, end))) for end in (-1e150, 1e150)]
     return all(np.all((function.domain[0] < end) & (end < function.domain[1])) for end in ends)
@@ -145,16 +158,17 @@ def _convexity(problem: Canonical) -> tuple[str, str]:
 
 
 def _boundedness(problem: Canonical, level_sets: Clause) -> tuple[str, str]:
-    bounds = [term.function.lower_bound for term in problem.terms]
+    terms = (*problem.terms, *_composites(problem))
+    bounds = [term.function.lower_bound for term in terms]
     if problem.linear is None and all(bound > -math.inf for bound in bounds):
         reason = f"Every term has a lower bound, so F ≥ {sum(bounds) + problem.constant:g}."
-        doubt = _sampled(problem.terms, "lower_bound")
+        doubt = _sampled(terms, "lower_bound")
         return (NOT_PROVED, f"{reason} {doubt}") if doubt else (PROVED, reason)
     if level_sets.status == PROVED:
         return PROVED, "F is lower semicontinuous and its level sets are bounded, so it has a minimum."
     if level_sets.status == VIOLATED and level_sets.reason == recession.FALLS:
         return VIOLATED, recession.FALLS
-    culprits = [term.label for term, bound in zip(problem.terms, bounds, strict=True) if bound == -math.inf]
+    culprits = [term.label for term, bound in zip(terms, bounds, strict=True) if bound == -math.inf]
     culprits += [] if problem.linear is None else ["the linear term"]
     return (
         NOT_PROVED,
@@ -172,11 +186,27 @@ def _level_sets(problem: Canonical) -> tuple[str, str]:
         doubt = _sampled(problem.terms, "coercive", "tails", "lower_bound")
         reason = f"Along every direction, {_labels(growing)} grows faster than the rest can fall."
         return (NOT_PROVED, f"{reason} {doubt}") if doubt else (PROVED, reason)
-    if (escape := recession.find_escape(problem)) is not None:
+    # The search for a direction of escape would bring the columns of a distributed matrix here.
+    local = not any(term.operator.remote for term in problem.terms)
+    if local and (escape := recession.find_escape(problem)) is not None:
         return VIOLATED, escape
     return (
         NOT_PROVED,
         "No term is known to grow along every direction. A penalty or bounds on all variables would do.",
+    )
+
+
+def _curved_level_sets(problem: Any) -> tuple[str, str]:
+    """A nonlinear term may hold the variables too, so the others can prove but not refute."""
+    rest, continuous = problem.affine_part, not any(term.inner.singular for term in problem.composites)
+    compact = rest.g.indicator and rest.g.coercive and continuous
+    if compact or all(term.function.lower_bound > -math.inf for term in problem.composites):
+        status, reason = _level_sets(rest)
+        if status == PROVED:
+            return status, reason
+    return (
+        NOT_PROVED,
+        "The growth of a nonlinear map is not known. A penalty or bounds on all variables would do.",
     )
 
 
@@ -198,12 +228,25 @@ def _injective(terms: Sequence[Term[Any]], size: int) -> bool:
     free = np.flatnonzero(~held)
     if not free.size or not terms:
         return not free.size
+    if any(term.operator.remote for term in terms):
+        return _independent(terms, free)
     stacked = algebra.stack([term.operator for term in terms])
-    if stacked.remote or not free.size <= stacked.shape[0] <= _MOST_RANKED_ENTRIES / free.size:
+    if not free.size <= stacked.shape[0] <= _MOST_RANKED_ENTRIES / free.size:
         return False
     columns = dense(stacked.columns(free))
     lengths = np.linalg.norm(columns, axis=0)
     return bool(lengths.all()) and np.linalg.matrix_rank(columns / lengths) == free.size
+
+
+def _independent(terms: Sequence[Term[Any]], free: Array) -> bool:
+    """By the Gram matrix, which the workers form. It shows half the digits that the columns would."""
+    if free.size**2 > _MOST_RANKED_ENTRIES:
+        return False
+    gram = sum(dense(term.operator.gram(free, 1.0)) for term in terms)
+    lengths = np.sqrt(np.diagonal(gram))
+    return bool(
+        lengths.all() and np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] > _CLEAR_EIGENVALUE
+    )
 
 
 def _theorem(problem: Canonical, clauses: Sequence[Clause], level_sets: Clause) -> str:
@@ -215,6 +258,12 @@ def _theorem(problem: Canonical, clauses: Sequence[Clause], level_sets: Clause) 
         )
     if any(clause.status == VIOLATED for clause in clauses):
         return "No theorem applies."
+    if isinstance(problem, Curved):
+        return (
+            f"{_labels(problem.composites)} has a nonlinear argument, so G is not the paper's matrix, and its "
+            "rates are not proved. F decreases at every step once the constraints hold, and a stationary "
+            "result has passed the stopping test with the true gradient. It need not be a global minimum."
+        )
     if problem.coupled:
         scope = (
             "For a convex model with a KKT point it converges, being a proximal point method."

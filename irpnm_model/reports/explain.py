@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.maps.base import Operator
@@ -14,7 +15,7 @@ from irpnm_model.compiler.compilation import Compiled
 from irpnm_model.compiler.pieces import Piece
 from irpnm_model.compiler.program import Program
 from irpnm_model.compiler.prox_rules import Rule
-from irpnm_model.language.node import render
+from irpnm_model.language.node import Node, brief, render
 from irpnm_model.language.terms import Atom
 from irpnm_model.reports.document import Document, Line
 
@@ -32,6 +33,11 @@ _HESSIAN = Line(
     "Hessian factorisation: G = Σ AⱼᵀDⱼAⱼ + μI, where Dⱼ is ∇²ψⱼ(uⱼ) shifted until Dⱼ ⪰ 0",
     r"\text{Hessian factorisation: } G = \sum_j A_j^\top D_j A_j + \mu I,\ D_j = [\nabla^2\psi_j(u_j)]_+",
 )
+_CURVED = (
+    "For a nonlinear argument, uⱼ = cⱼ(x) and Aⱼ is its Jacobian, by the chain rule through the expression. "
+    "G leaves the second derivatives of cⱼ out unless ψⱼ is linear, and extra Newton steps use them."
+)
+_SHIFT = Formulas("−(α/2)‖u‖²", gradient="−αu", hessian="−α")
 # How each rule changes the prox and the conjugate of an atom h.
 _CALCULUS = {
     "separable sum": ("entry by entry", "the sum of the entries' conjugates"),
@@ -63,14 +69,27 @@ class Explanation(Document):
 def explain(program: Program, backend: Backend) -> Explanation:
     compiled = program.compiled(textbook=True)
     rules = [_sentence(rule) for rule in compiled.assembly.rules]
+    rules += [f"nonlinear inner map: {part.term.label} joins ψ" for part in compiled.nonlinear]
+    reading = _reading(program)
     return Explanation(
         [
+            *([("Reading", reading)] if reading else []),
             ("Canonical form", _canonical_form(program, compiled)),
             ("Rules applied", _shortened(rules or ["none: the objective is affine"])),
             ("Derived routines", _routines(compiled)),
             ("Plan", _plan(program, compiled, backend)),
         ]
     )
+
+
+def _reading(program: Program) -> list[Line | str]:
+    lines: list[Line | str] = []
+    for rule, written, outcome in program.model.notes[: 2 * _MOST_LISTED]:
+        lines.append(
+            f"{rule}: {brief(written)} is read as {outcome if isinstance(outcome, str) else brief(outcome)}"
+        )
+    more = len(program.model.notes) - len(lines)
+    return lines + [f"and {more} more"] * (more > 0)
 
 
 def _shortened(lines: Sequence[Line | str], most: int = 2 * _MOST_LISTED) -> list[Line | str]:
@@ -104,7 +123,7 @@ def _describe(operator: Operator) -> str:
 
 def _canonical_form(program: Program, compiled: Compiled) -> list[Line | str]:
     canonical, assembly = compiled.canonical, compiled.assembly
-    names = ", ".join(f"{v.name} of shape {v.shape}" for v in program.variables[:_MOST_LISTED])
+    names = ", ".join(f"{v.name} of shape {v.shape}" for v in program.model.variables[:_MOST_LISTED])
     lines: list[Line | str] = [_FORM, f"x has {canonical.size:,} entries: {names}"]
     if program.sign < 0:
         lines.append("The objective is negated, so that it is minimised.")
@@ -122,34 +141,58 @@ def _canonical_form(program: Program, compiled: Compiled) -> list[Line | str]:
             )
             lines.append(Line(f"{symbol}{index}: {piece.label}", latex))
             lines += [f"  {letter}{index} is {_describe(piece.operator)}"] if letter else []
+    for number, (term, atoms) in enumerate(compiled.nonlinear[:_MOST_LISTED], len(compiled.smooth) + 1):
+        lines.append(
+            Line(f"ψ{number}: {term.label}", rf"\psi_{{{number}}}: " + render([atoms[0]], latex=True))
+        )
+        shape = f"{term.function.size:,} × {canonical.size:,}"
+        lines.append(
+            f"  its argument is nonlinear, and A{number} is the Jacobian: {shape}, {term.inner.storage}"
+        )
     lines.append("The model is convex." if canonical.convex else "The model is not known to be convex.")
     return lines
 
 
-def _formulas(piece: Piece) -> Formulas:
-    source = piece.sources[0][0]
+def _formulas(function: Any, source: Node) -> Formulas:
+    """Those of the function that runs, which a rule may have put in the place of the atom's own."""
+    while not function.formulas.value and hasattr(function, "inner"):
+        function = function.inner
     stated = getattr(source.kind, "formulas", None) if isinstance(source, Atom) else None
-    return stated or piece.function.formulas
+    return function.formulas if function.formulas.value or stated is None else stated
+
+
+def _derivatives(number: int, description: str, formulas: Formulas) -> list[str]:
+    return [
+        f"  ψ{number} is {description}",
+        f"    ∇: {formulas.gradient or 'from its own code'}",
+        f"    ∇²: {formulas.hessian or 'from its own code, or by differences of the gradient'}",
+    ]
+
+
+def _prox(piece: Piece) -> list[str]:
+    formulas = _formulas(piece.function, piece.sources[0][0])
+    return [
+        f"  {piece.label}" + (f", as {formulas.value}" if formulas.value else ""),
+        f"    prox: {formulas.prox or 'from its own code'}",
+        f"    conjugate: {formulas.conjugate or 'found by proximal steps'}",
+    ]
 
 
 def _routines(compiled: Compiled) -> list[Line | str]:
-    lines: list[Line | str] = [_GRADIENT, _HESSIAN]
+    lines: list[Line | str] = [_GRADIENT, _HESSIAN, *([_CURVED] if compiled.nonlinear else [])]
     penalties = compiled.assembly.members + compiled.assembly.coupled
     for number, piece in enumerate(compiled.smooth[:_MOST_LISTED], 1):
-        formulas = Formulas("−(α/2)‖u‖²", gradient="−αu", hessian="−α") if piece.part else _formulas(piece)
+        formulas = _SHIFT if piece.part else _formulas(piece.function, piece.sources[0][0])
         weight = "" if piece.part else "a negative weight times " if piece.negated else "a weight times "
-        lines.append(f"  ψ{number} is {weight}{formulas.value or piece.label}")
-        lines.append(f"    ∇: {formulas.gradient or 'from its own code'}")
-        lines.append(f"    ∇²: {formulas.hessian or 'from its own code, or by differences of the gradient'}")
+        lines += _derivatives(number, weight + (formulas.value or piece.label), formulas)
+    for number, (term, atoms) in enumerate(compiled.nonlinear[:_MOST_LISTED], len(compiled.smooth) + 1):
+        formulas = _formulas(term.function, atoms[0])
+        lines += _derivatives(number, f"a weight times {formulas.value or term.label}", formulas)
     lines.append(
         "prox (with step t) and conjugate:"
         + ("" if penalties else " g is zero, so they are v and the indicator of {0}")
     )
-    for piece in penalties[:_MOST_LISTED]:
-        formulas = _formulas(piece)
-        lines.append(f"  {piece.label}")
-        lines.append(f"    prox: {formulas.prox or 'from its own code'}")
-        lines.append(f"    conjugate: {formulas.conjugate or 'found by proximal steps'}")
+    lines += [line for piece in penalties[:_MOST_LISTED] for line in _prox(piece)]
     applied = [rule.name for rule in compiled.assembly.rules]
     for name, (prox, conjugate) in _CALCULUS.items():
         if any(rule.startswith(name) for rule in applied):
@@ -169,9 +212,13 @@ def _plan(program: Program, textbook: Compiled, backend: Backend) -> list[Line |
         lines.append("The added quadratic is kept on the diagonal of G, which gives the same subproblem.")
     stated = {_sentence(rule) for rule in textbook.assembly.rules}
     departures = [rule for block in blocks for rule in block.assembly.rules if rule.name in _DEPARTURES]
-    return lines + _shortened(
-        [f"Instead, {_sentence(rule)}" for rule in departures if _sentence(rule) not in stated]
-    )
+    instead: list[Line | str] = []
+    for rule in (rule for rule in departures if _sentence(rule) not in stated):
+        instead.append(f"Instead, {_sentence(rule)}")
+        pieces = (piece for block in blocks for piece in block.assembly.members + block.assembly.coupled)
+        running = next((piece for piece in pieces if piece.sources[0][0] is rule.piece.sources[0][0]), None)
+        instead += _prox(running)[:2] if running and rule.name == "concave part" else []
+    return lines + _shortened(instead)
 
 
 def _sentence(rule: Rule) -> str:

@@ -17,15 +17,15 @@ def statuses(*model):
     ("objective", "constraints", "named", "way_out"),
     [
         (im.sum_squares(x) - im.norm1(x), [], "norm1(x)", "sign"),
-        (im.studentt(im.norm1(x) - 1), [], "norm1(x)", "smooth_atom"),
-        (im.norm1(x) * im.norm2(x), [], "norm1(x)", "separate terms"),
-        (im.sum_squares(t * x - 1), [], "t*x", "Parameter"),
-        (x @ x, [], "x @ x", "quad_form"),
-        (im.sum(1 / x), [], "1/x", "quotient"),
-        (im.sum_squares(x), [im.norm1(x) >= 1], "norm1(x) >= 1", "from above"),
-        (im.sum_squares(x), [im.norm2(x) == 1], "norm2(x) == 1", "from above"),
-        (t, [im.norm1(x) <= t], "norm1(x) <= t", "objective"),
-        (im.sum_squares(x), [im.huber(x) <= 1], "huber(x", "objective"),
+        (im.studentt(im.norm1(x) - 1), [], "norm1(x) has a kink", "pseudo_huber"),
+        (im.norm1(x) * im.norm2(x), [], "norm1(x)*norm2(x)", "pseudo_huber"),
+        (im.norm1(t * x - 1), [], "t*x is neither convex nor concave", "pseudo_huber"),
+        (im.min(x), [], "min(x) is neither convex", "sign"),
+        (im.sum(A[0] * im.huber(x)), [], "huber(x, M=1) is a sum", "weights="),
+        (im.sum_squares(x), [im.norm1(x) >= 1], "norm1(x) >= 1", "convex <= concave"),
+        (im.sum_squares(x), [im.norm2(x) == 1], "norm2(x) == 1", "affine sides"),
+        (im.sum_squares(x), [t * x <= 1], "t*x is neither", "objective"),
+        (im.sum_squares(x), [im.studentt(x) <= t], "studentt(x", "objective"),
     ],
 )
 def test_outside_the_class(objective, constraints, named, way_out):
@@ -104,3 +104,49 @@ def test_explain_shows_form_rules_routines_and_plan():
     assert "neither diagonal nor tight" in " ".join(
         str(im.Problem(im.sum_squares(x) + im.norm1(A @ x)).explain()).split()
     )
+
+
+def words(report):
+    return " ".join(str(report).split())
+
+
+def test_explain_shows_the_prox_that_runs():
+    text = words(im.Problem(im.sum_squares(x - 1) + im.norm1(np.diff(np.eye(3), axis=0) @ x)).explain())
+    assert "total variation" in text and "clip(v, −t·w, t·w)" not in text
+    assert "clip(v, −t·w, t·w)" in words(im.Problem(im.sum_squares(A @ x - 1) + im.mcp(x, 1.0)).explain())
+
+
+def test_explain_names_the_rule_that_read_each_term():
+    objective = np.log1p(x**2).sum() + im.norm1(x) ** 2 + im.huber(t * np.exp(A @ x) - 1) + 0
+    text = words(im.Problem(objective, [np.exp(x) <= t]).explain())
+    for expected in (
+        "built-in atom: log1p(x**2) is read as studentt(x, nu=1)",
+        "convex composition: norm1(x)**2 is read as sum_squares(τ1)",
+        "convex composition: exp(x) <= t",
+        "nonlinear inner map: huber(t*exp(",
+        "is the Jacobian: 4 × 5, dense",
+        "AⱼᵀDⱼAⱼ",
+    ):
+        assert expected in text
+    assert "+ 0" not in text
+
+
+def test_clauses_under_nonlinear_maps():
+    assert statuses(im.sum_squares(t * np.exp(x) - 1)) == ["proved"] * 3
+    assert statuses(im.sum_squares(x / t - 1)) == ["not proved", "proved", "proved"]
+    assert statuses(t * x[0]) == ["proved", "proved", "not proved"]
+    assert statuses(t * x.sum(), [abs(t) <= 1, abs(x) <= 1]) == ["proved"] * 3
+    problem = im.Problem(im.sum_squares(t * x - 1) + im.norm1(x) + t**2)
+    assert problem.check().level_sets.status == "proved" and not problem.is_convex()
+
+
+def test_check_leaves_a_dask_matrix_on_the_workers(monkeypatch):
+    import dask.array as da
+
+    from irpnm_atoms.maps.distributed import Distributed
+
+    monkeypatch.setattr(Distributed, "columns", lambda *_: pytest.fail("columns were fetched"))
+    blocks = da.from_array(np.tile(A, (5, 1)), chunks=(10, 3))
+    assert im.Problem(im.logistic(blocks @ x + t)).check().ok
+    assert im.Problem(im.sum_squares(blocks @ x - 1) + im.sum(x)).check().level_sets.status == "proved"
+    assert im.Problem(im.huber(blocks @ x + t) + im.norm1(x)).check().level_sets.status == "proved"

@@ -36,7 +36,8 @@ class Expansion(Protocol):
 
 
 class InnerMap(Protocol):
-    storage: str
+    storage: str  # of its Jacobian
+    singular: Sequence[str]  # its parts that are not twice differentiable everywhere
 
     def at(self, x: Array) -> Expansion: ...
 

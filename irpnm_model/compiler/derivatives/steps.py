@@ -322,6 +322,8 @@ class Whole(Step):
 class _Norms(Smooth):
     """A group norm. At the tip of a group its slope is taken as zero, which is a subgradient."""
 
+    twice_differentiable = False
+
     def __init__(self, penalty: Any) -> None:
         self.penalty, self.labels, self.size = penalty, penalty.groups(), penalty.size
         self.weights = penalty.group_weights()[self.labels]

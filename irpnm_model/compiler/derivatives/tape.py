@@ -28,6 +28,7 @@ from irpnm_model.language.terms import Atom
 _SPARSE_COST, _SPARSE_OVERHEAD = 25, 5e4  # of an entry and of a step of a sparse Jacobian, in dense entries
 _ALWAYS_STORED = 2**20  # entries of a Jacobian
 _GROWTH = 8  # a larger Jacobian is stored if it holds at most so many times the model's own numbers
+_SINGULAR = primitives.DIVIDE, primitives.HYPOT, primitives.ARCTAN2
 _MOST_DENSE = 400  # unknowns for which the second derivatives are formed as a matrix
 
 
@@ -38,7 +39,10 @@ class Tape:
         self.size, self.unknowns = root.size, lowering.layout.size
         self.data: list[Any] = [None]
         self.lines: list[tuple[int, Step, list[int], list[int]]] = []
-        self.domains: list[tuple[int, float, str]] = []  # a slot, what it must exceed, and for whose sake
+        self.domains: list[
+            tuple[int, float, Expression]
+        ] = []  # a slot, what it must exceed, and for whose sake
+        self._singular: list[Expression] = []
         slots: dict[int, int] = {}
         for node in postorder([root], _operands):
             slots[id(node)] = slot = len(self.data)
@@ -49,8 +53,14 @@ class Tape:
             step = _step(node, lowering, build)
             self.lines.append((slot, step, operands, [operands[place] for place in step.moving]))
             if (edge := _edge(node, self.data[operands[-1]])) > -math.inf:
-                self.domains.append((operands[0], edge, brief(node)))
+                self.domains.append((operands[0], edge, node))
+            if edge > -math.inf or _singular(node, step, self.data[operands[-1]]):
+                self._singular.append(node)
         self.storage = self._storage()
+
+    @property
+    def singular(self) -> list[str]:
+        return [brief(node) for node in self._singular]
 
     def _storage(self) -> str:
         """How the Jacobian is cheapest to hold: "dense", "sparse" or "matrix-free"."""
@@ -94,6 +104,19 @@ def _edge(node: Any, last: Array | None) -> float:
     if primitive is primitives.POWER and (last is None or np.any(last % 1)):
         return 0.0
     return -math.inf if primitive is None else primitive.above
+
+
+def _singular(node: Any, step: Step, last: Array | None) -> bool:
+    """Whether it has a pole, a kink or a tip."""
+    if isinstance(step, Whole):
+        return not (step.function.full_domain and step.function.twice_differentiable)
+    if not isinstance(step, Entrywise):
+        return isinstance(step, Rowwise) and node.kind == "norm"
+    if step.primitive is primitives.POWER:
+        return last is not None and bool(np.any(last < 0))
+    return step.primitive.kinked or (
+        step.primitive in _SINGULAR and (last is None or node.primitive is not primitives.DIVIDE)
+    )
 
 
 def _step(node: Any, lowering: Lowering, build: Callable[[Atom], Any]) -> Step:
@@ -237,10 +260,10 @@ class Evaluation:
         An operand that is undefined itself is left out until those before it have been mended.
         """
         total, seeds, culprit = 0.0, {}, ""
-        for slot, edge, name in self.tape.domains:
+        for slot, edge, node in self.tape.domains:
             missing = np.fmax(edge + margin - self.values[slot], 0.0)
             if missing.any():
-                total, culprit = total + float(np.sum(missing * missing)), name
+                total, culprit = total + float(np.sum(missing * missing)), brief(node)
                 seeds[slot] = seeds.get(slot, 0.0) - 2 * np.asarray(missing)[None]
         return total, self._backward(self._pull, seeds).get(0, np.zeros(self.tape.unknowns)).ravel(), culprit
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,29 +22,26 @@ from irpnm_model.compiler.reading.spellings import Reading
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression, as_expression
 from irpnm_model.language.leaves import Variable
-from irpnm_model.language.node import Node, Pieces
+from irpnm_model.language.node import Pieces
 from irpnm_model.language.reductions import Reduction
 from irpnm_model.language.shaping import concatenate, picked, stack
 from irpnm_model.language.terms import Atom, atom
 
+_ONE = as_expression(1.0)
 Build = Callable[[Atom], Any]  # gives an atom's numerics at the parameters' values
 
 
-class Origin(Node):
-    """What derived constraints state together. If that is a user's constraint, it is their `owner`."""
+class Origin(NamedTuple):
+    """The constraint that some derived ones state together. If it is the user's, it is `owned`, and its dual
+    value is the sum of the multipliers of its bound over `divisor`."""
 
-    owner: Constraint | None
-    divisor: Expression  # the owner's dual value is the sum of the multipliers of the bound, over this
-    _written: Pieces
+    constraint: Constraint
+    owned: bool = True
+    divisor: Expression = _ONE
 
-    def _pieces(self, latex: bool) -> Pieces:
-        return [r" \le " if latex and piece == " <= " else piece for piece in self._written]
-
-
-def origin(written: Pieces, owner: Constraint | None = None, divisor: Data = 1.0) -> Origin:
-    found = Origin()
-    found._set(_written=written, owner=owner, divisor=as_expression(divisor))
-    return found
+    @property
+    def owner(self) -> Constraint | None:
+        return self.constraint if self.owned else None
 
 
 class Derived(Constraint):
@@ -59,7 +56,7 @@ class Derived(Constraint):
     rows: slice
 
     def _pieces(self, latex: bool) -> Pieces:
-        return (self.origin,)
+        return (self.origin.constraint,)
 
 
 def rebuilt(node: Expression, args: Sequence[Expression]) -> Expression:
@@ -109,7 +106,12 @@ class Epigraphs:
         key = self.facts.key(node)
         if key not in self._known:
             t = self._known[key] = self.fresh(node.shape)
-            self.require(node, float(sense), times(float(-sense), t), (node, " <= ", t)[::sense])
+            self.require(
+                node,
+                float(sense),
+                times(float(-sense), t),
+                Origin(node <= t if sense > 0 else node >= t, False),
+            )
         return self._known[key]
 
     def constrain(self, constraint: Constraint, body: Expression) -> None:
@@ -121,15 +123,11 @@ class Epigraphs:
             rest = sum(times(w, part) for w, part in terms if not part._nonaffine)
             if (through := self.composition.curvature(node).through) is not None:
                 return self.constrain(constraint, times(weight, through) + rest)
-            if node.shape == body.shape and self.require(node, weight, rest, (constraint,), constraint):
+            if node.shape == body.shape and self.require(node, weight, rest, Origin(constraint)):
                 return None
-        return self.relate(
-            self.stand_in(body), as_expression(0.0), origin((constraint,), constraint), body.shape
-        )
+        return self.relate(self.stand_in(body), as_expression(0.0), Origin(constraint), body.shape)
 
-    def require(
-        self, node: Expression, weight: Data, rest: Data, written: Pieces, owner: Constraint | None = None
-    ) -> bool:
+    def require(self, node: Expression, weight: Data, rest: Data, source: Origin) -> bool:
         """States weight·node + rest ≤ 0 for one convex function. False if some entry has no weight."""
         reading = None
         if isinstance(node, Atom | Reduction):
@@ -139,13 +137,13 @@ class Epigraphs:
             side, rest = reading.scale, times(weight, reading.offset) + as_expression(rest)
         divisor = times(weight, side)
         if not self.facts.positive(divisor):
-            if owner is not None or reading is None:
+            if source.owned or reading is None:
                 return False
             t = self.fresh(node.shape)  # for the function alone, as its scale has zeros
-            self._entrywise(reading, node.shape, t, origin(written))
-            self.relate(times(divisor, t) + rest, as_expression(0.0), origin(written), node.shape)
+            self._entrywise(reading, node.shape, t, source)
+            self.relate(times(divisor, t) + rest, as_expression(0.0), source, node.shape)
             return True
-        bound, source = over(-as_expression(rest), divisor), origin(written, owner, divisor)
+        bound, source = over(-as_expression(rest), divisor), source._replace(divisor=as_expression(divisor))
         if reading is not None:
             self._entrywise(reading, node.shape, bound, source)
         elif isinstance(node, Reduction):

@@ -21,7 +21,7 @@ from irpnm_model.catalogue.nonsmooth import group_norm
 from irpnm_model.compiler.reading import families, refusals
 from irpnm_model.compiler.reading.curvature import CONVEX, Composition
 from irpnm_model.compiler.reading.data import Data, equals, peeled_once, spread, times, uniform, unscaled
-from irpnm_model.compiler.reading.epigraphs import Epigraphs, log_sum_exp_atom, origin
+from irpnm_model.compiler.reading.epigraphs import Epigraphs, Origin, log_sum_exp_atom
 from irpnm_model.compiler.reading.equivalents import Equivalents
 from irpnm_model.compiler.reading.expansion import Summand, Weight, expand
 from irpnm_model.compiler.reading.facts import Facts
@@ -90,7 +90,7 @@ class Reader:
                 raise refusals.not_convex_set(constraint, obstacle)
         if len(curved) > 1:
             summands = [Summand(weight, self.epigraphs.stand_in(node)) for weight, node in summands]
-        self.epigraphs.relate(_total(summands), as_expression(0.0), origin((constraint,), constraint), ())
+        self.epigraphs.relate(_total(summands), as_expression(0.0), Origin(constraint), ())
 
 
 def _sums_entries(node: Expression) -> bool:
@@ -111,6 +111,11 @@ class _Sum:
         self.reader, self.constraint = reader, constraint
         self.facts, self.composition, self.read_as = reader.facts, reader.composition, reader.spellings.read
         self.terms: list[Summand] = []
+        self._origins: dict[int, Expression] = {}
+
+    def _written(self, node: Expression) -> Expression:
+        """The user's expression, if the node came from an equivalent of it."""
+        return self._origins.get(id(node), node)
 
     def read(self, root: Expression) -> list[Summand]:
         alike: dict[Hashable, list[Summand]] = {}
@@ -126,25 +131,28 @@ class _Sum:
             self._entrywise(group)
         return join_likelihoods(self.terms, self.facts)
 
-    def _opened(self, summands: list[Summand]) -> list[Summand]:
+    def _opened(self, summands: list[Summand], written: Expression | None = None) -> list[Summand]:
         """The nonlinear nodes of a sum that are not yet atoms of affine expressions."""
-        found, again = [], []
+        found = []
         for weight, node in expand(summands, lambda node: node._nonaffine, self.facts):
             if equals(weight.entries, 0):
                 continue
             if not node._nonaffine or (isinstance(node, Atom) and not node.argument._nonaffine):
                 self.terms.append(Summand(weight, node))
+                if written is not None and node._nonaffine:
+                    self._note("built-in atom", written, node)
                 continue
             other = self.reader.equivalents.of(node)
             simple = not any(arg._nonaffine for arg in node._args)
             if other is not None and (simple or self.reader.sources.of(node) is None):
-                again.append(Summand(weight, other))
+                found += self._opened([Summand(weight, other)], written or node)
             else:
                 found.append(Summand(weight, node))
-        return found + (self._opened(again) if again else [])
+                self._origins[id(node)] = written or node
+        return found
 
     def _note(self, rule: str, written: Expression, outcome: Node | str) -> None:
-        self.reader.notes.append(Note(rule, written, outcome))
+        self.reader.notes.append(Note(rule, self._written(written), outcome))
 
     def _signed(self, weight: Weight) -> list[tuple[Weight, Data]]:
         """A weight as scalars times the nonnegative weights of an atom."""
@@ -272,7 +280,7 @@ class _Sum:
         if sense and sense == self._sign(weight):
             if through is None:
                 return self._convex(summand)
-            for part in self._opened([Summand(weight, through)]):
+            for part in self._opened([Summand(weight, through)], self._written(node)):
                 self._entrywise([part]) if self._built_in(part) else self._composed(part)
             return None
         r = self.read_as(node)
@@ -282,7 +290,7 @@ class _Sum:
             obstacle = self.composition.obstacle(times(weight.whole, node), CONVEX)
             if kink is None or self.constraint is not None:
                 raise refusals.not_convex_set(self.constraint, obstacle)
-            raise refusals.unreadable(node, obstacle, kink, refusal)
+            raise refusals.unreadable(self._written(node), obstacle, kink, refusal)
         if loss:
             return self._as_atom("nonlinear inner map", summand, r, r.argument)
         own = isinstance(node, Atom) and self.composition.has(node, lambda f: isinstance(f, Smooth))

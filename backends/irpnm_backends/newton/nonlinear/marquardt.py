@@ -12,12 +12,14 @@ import math
 import numpy as np
 
 from irpnm_atoms.arrays import Array
+from irpnm_atoms.errors import ModelError
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Diagonal, Stored, Symmetric
 from irpnm_backends.form.canonical import Point
-from irpnm_backends.form.curved import Remainder, Sample
+from irpnm_backends.form.curved import Curved, Remainder, Sample
 from irpnm_backends.form.monitor import Certificate, Monitor, Stop
-from irpnm_backends.form.options import IRPNM
+from irpnm_backends.form.options import IRPNM, Backend
+from irpnm_backends.form.request import Plan
 from irpnm_backends.form.scales import Units, scaled_residual, units
 from irpnm_backends.inner.subproblem import Step, Subproblem
 from irpnm_backends.linalg.curvature import Convexifier
@@ -32,6 +34,21 @@ _SLOW = 0.05  # a step that leaves this share of the residual is worth an extra 
 _SETTLED = 1e-2  # if it gains no more than this share of the objective's parts
 _MOST_HALVINGS = 60
 _ENDLESS = 1e100
+
+
+def describe(problem: Curved, options: Backend) -> Plan:
+    if not isinstance(options, IRPNM):
+        raise ModelError(
+            f"{type(options).__name__} needs affine arguments, and that of {problem.composites[0].label} is "
+            "not. The default backend solves this model."
+        )
+    storage = " or ".join(dict.fromkeys(term.inner.storage for term in problem.composites))
+    reasons = (
+        f"An inner map is nonlinear, so each step takes its Jacobian, which is {storage}, for A.",
+        "μ follows how well the last step was predicted, and the search runs on the true objective.",
+        "The solver of each subproblem is chosen as for a model with these matrices.",
+    )
+    return Plan("proximal Newton with Gauss–Newton curvature", reasons)
 
 
 class Marquardt(Published):

@@ -26,6 +26,7 @@ from irpnm_backends.inner.primal_dual.solver import PrimalDual
 from irpnm_backends.inner.primal_dual.suitability import worthwhile_steps
 from irpnm_backends.inner.relay import Relay
 from irpnm_backends.inner.snalm import SNALM
+from irpnm_backends.inner.specialists import Deferred, specialist
 from irpnm_backends.inner.subproblem import InnerSolver
 from irpnm_backends.inner.switching import Switching
 from irpnm_backends.inner.working_set.solver import WorkingSet, reasons
@@ -114,7 +115,7 @@ def _remote(problem: Canonical) -> bool:
 
 def _working_set(problem: Canonical, options: IRPNM) -> Choice | None:
     asked = options.inner == "working_set"
-    if not (asked or (options.inner == "auto" and (_stored(problem) or _remote(problem)))):
+    if not (asked or options.inner == "auto"):
         return None
     if (found := reasons(problem, asked)) is not None:
         return Choice(
@@ -212,6 +213,16 @@ def _primal_dual(problem: Canonical, options: IRPNM) -> Choice | None:
     )
 
 
+def _specialist(problem: Canonical, options: IRPNM) -> Choice | None:
+    if (found := specialist(problem, options)) is None:
+        return None
+
+    def build(kept: dict[str, Any]) -> InnerSolver:
+        return Relay(found.build(kept), Deferred(lambda: choose(problem, options, _GENERAL).build(kept)))
+
+    return Choice(found.name, (_needs_multipliers(problem), found.reason), build)
+
+
 def _central_path(problem: Canonical, options: IRPNM) -> Choice | None:
     if (terms := polyhedral_terms(problem)) is None:
         return None
@@ -249,7 +260,8 @@ def _method_of_multipliers(problem: Canonical, options: IRPNM) -> Choice:
 
 Row = Callable[[Canonical, IRPNM], Choice | None]
 _FACTORISING: tuple[Row, ...] = (_conic, _central_path, _method_of_multipliers)
+_GENERAL: tuple[Row, ...] = (_primal_dual, *_FACTORISING)
 _TABLE: dict[bool, tuple[Row, ...]] = {  # by whether the model has coupled terms
     False: (_working_set, _linear, _douglas_rachford, _primal_dual, _momentum, _snalm),
-    True: (_primal_dual, *_FACTORISING),
+    True: (_specialist, *_GENERAL),
 }

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from irpnm_atoms.arrays import Array, norm, probe
+from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends import plan
 from irpnm_backends.form.canonical import Canonical, Point, Term
@@ -58,6 +59,14 @@ def _roughly_solve(
     return (x, ()) if auxiliary.best is None else (auxiliary.best.point.x, auxiliary.best.multipliers)
 
 
+def _moved_inside(problem: Canonical, distances: tuple[Term[Smooth], ...], x: Array) -> Array | None:
+    """Where the one limited loss reads the unknowns themselves, its own projection needs no solve."""
+    term, *others = distances
+    if others or not (isinstance(term.operator, Selection) and term.operator.identity):
+        return None
+    return problem.g.project(x - term.function.gradient(term.argument(x)))
+
+
 def inside_domain(start: Point, monitor: Monitor) -> Array:
     """Its x if ψ is finite and differentiable there, and otherwise such a point in the domain of g."""
     problem, x = start.problem, start.x
@@ -84,9 +93,10 @@ def inside_domain(start: Point, monitor: Monitor) -> Array:
         distances = tuple(
             replace(term, function=DistanceInside(term.function, share * size)) for term, size in pairs
         )
-        found, _ = _roughly_solve(
-            Canonical(problem.size, distances, domain_of_g, convex=True), x, monitor, stop_inside
-        )
+        found = _moved_inside(problem, distances, x)
+        if found is None or not _inside(problem.at(found)):
+            search = Canonical(problem.size, distances, domain_of_g, convex=True)
+            found, _ = _roughly_solve(search, x, monitor, stop_inside)
         # A wide margin may be met only far out, where another term is huge.
         if _inside(point := problem.at(found)):
             if best is not None and point.fun >= best.fun:

@@ -34,6 +34,7 @@ class Accelerator:
         self._newton_pays = not any(operator.remote for operator in operators) and (
             self._cheap or structure(problem) != "spectrum"
         )
+        self._inexact = not (problem.convex and self._cheap)
         self._single = single_precision and not self._cheap
         self._previous: Point | None = None
         self._support: Array | None = None
@@ -77,7 +78,9 @@ class Accelerator:
             trial = trial.problem.at(g.project(trial.x))
         if drifting and objective(trial) > reached.fun:
             trial = min(trial, _held_at_kinks(trial, reached, 1 / model.metric), key=objective)
-        return trial if objective(trial) <= model.point.fun - decrease / 2 else None
+        # Where G is the true Hessian, a point above the Newton point would only spoil the fast rate.
+        share = 0.5 if self._inexact else 1.0
+        return trial if objective(trial) <= model.point.fun - share * decrease else None
 
     def _newton(self, step: Step, enough: float) -> Point | None:
         """A step on the active set with the true Hessian, where the model's error slows the method."""

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irpnm_atoms.arrays import Array
-from irpnm_backends import plan, starts
+from irpnm_backends import curved, plan, starts
 from irpnm_backends.conclusion import Conclusion
 from irpnm_backends.form.canonical import Canonical, Point
-from irpnm_backends.form.monitor import Iteration, Monitor, Multipliers, Observer, Proof, Status, Stop
-from irpnm_backends.form.options import Backend
+from irpnm_backends.form.curved import Curved
+from irpnm_backends.form.monitor import Iteration, Monitor, Multipliers, Observer, Proof, Status, Stop, Visit
+from irpnm_backends.form.options import IRPNM, Backend
 from irpnm_backends.form.request import Start
 from irpnm_backends.linalg.condensing import condensed
 from irpnm_backends.verdict.farkas import Divergence
@@ -53,6 +54,8 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
     plan.require_fit(problem, backend)
     limit = backend.default_max_iter if request.max_iter is None else request.max_iter
     monitor = Monitor(request.tol, limit, request.deadline)
+    if isinstance(problem, Curved):
+        return _solve_curved(problem, backend, request, monitor)
     watch = Watch(problem, monitor)
     monitor.observers = [*request.observers, watch.observe]
     monitor.onlookers = [*request.onlookers, watch.observe, Divergence(monitor).observe]
@@ -78,9 +81,21 @@ def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
         point = problem.at(np.array(x if best is None else best.point.x, dtype=float), best and best.point)
         multipliers = (best and best.multipliers) or problem.no_multipliers()
         conclusion = Conclusion(point, multipliers, monitor, watch)
-        stop = conclusion.verdict(stop)
-        point, multipliers, certificate = conclusion.visit
-        history = monitor.history or [Iteration(0, point.fun, certificate.residual, 0.0)]
+        return _outcome(conclusion.verdict(stop), conclusion.visit, monitor)
+
+
+def _solve_curved(problem: Curved, backend: Backend, request: Request, monitor: Monitor) -> Outcome:
+    assert isinstance(backend, IRPNM)
+    monitor.observers, monitor.onlookers = request.observers, request.onlookers
+    multipliers = _usable(problem, request.multipliers) or problem.no_multipliers()
+    with np.errstate(all="ignore"):
+        stop, visit = curved.solve(problem, request.x, multipliers, monitor, backend)
+    return _outcome(stop, visit, monitor)
+
+
+def _outcome(stop: Stop, visit: Visit, monitor: Monitor) -> Outcome:
+    point, multipliers, certificate = visit
+    history = monitor.history or [Iteration(0, point.fun, certificate.residual, 0.0)]
     feasible = certificate.feasible or stop.status in ("converged", "unbounded")
     return Outcome(
         stop.status, stop.detail, point, multipliers, certificate.residual, history, stop.proof, feasible

@@ -69,7 +69,7 @@ class Result:
     @classmethod
     def _failure(cls, layout: Layout, message: str, status: str = "stalled") -> Result:
         """Stands in for a solve that raised, among others that did not."""
-        flat = np.full(layout.size, np.nan)
+        flat = np.full(layout.stated_size, np.nan)
         return cls(status, message, np.nan, np.nan, 0, History(), False, flat, layout.places())
 
     @property

@@ -168,14 +168,14 @@ def _start(layout: Layout, x0: Any, warm: WarmStart | None) -> Array | None:
     start = np.full(layout.size, np.nan) if warm is None else warm.x.copy()
     for variable in valued if warm is None else ():
         start[layout.slices[variable.id]] = np.asarray(variable._start).ravel()
-    places = layout.places()
+    places, size = layout.places(), layout.stated_size
     if isinstance(x0, Mapping):
         for variable, value in x0.items():
             if not isinstance(variable, Variable) or variable.id not in layout.slices:
                 raise ModelError(f"x0 has the key {variable!r}, which is not a variable of this model.")
             places[variable.id].write(start, value, f"x0[{variable.name}]")
     elif x0 is not None:
-        whole = next(iter(places.values())) if len(places) == 1 else Place(slice(None), (layout.size,))
+        whole = next(iter(places.values())) if len(places) == 1 else Place(slice(size), (size,))
         whole.write(start, x0, "x0")
     return start
 
@@ -209,7 +209,7 @@ def _result(outcomes: Sequence[driver.Outcome], x: Array, layout: Layout, sign: 
         len(history) - 1,
         history,
         second_order,
-        x,
+        x[: layout.stated_size],
         layout.places(),
         min(steps, default=None),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -110,11 +110,18 @@ def _colour(shrink: int, rng: np.random.Generator) -> Case:
     return _blurred(transform.resize(data.astronaut(), (512 // shrink,) * 2), (0, 1), 0.002)
 
 
-def _volume(shrink: int, rng: np.random.Generator) -> Case:
-    """Balls of random sizes and densities."""
+def _volume(whole: bool, shrink: int, rng: np.random.Generator) -> Case:
+    """Balls of random sizes and densities.
+
+    `tv` leaves three edges of a volume free, which makes the model badly conditioned. The `whole` gradient
+    reaches every entry.
+    """
     points = np.indices((64 // shrink,) * 3).T * shrink / 64
     balls = [(np.linalg.norm(points - rng.random(3), axis=-1) < rng.uniform(0.05, 0.25)) for _ in range(20)]
-    return _blurred(np.max(rng.random((20, 1, 1, 1)) * balls, axis=0), (0, 1, 2), 0.002)
+    case = _blurred(np.max(rng.random((20, 1, 1, 1)) * balls, axis=0), (0, 1, 2), 0.002)
+    D = im.finite_difference(case.truth.shape)
+    W = Side(lambda x: im.group_norm(D @ x, axis=0), D.operator.apply, D.operator.adjoint, 3)
+    return replace(case, W=W) if whole else case
 
 
 def _tomography(shrink: int, rng: np.random.Generator) -> Case:
@@ -133,5 +140,6 @@ CASES: dict[str, Callable[[int, np.random.Generator], Case]] = {
     "mri8/tv": partial(_mri, 8, "tv"),
     "colour/tv": _colour,
     "tomography/tv": _tomography,
-    "volume/tv": _volume,
+    "volume/tv": partial(_volume, False),
+    "volume/gradient": partial(_volume, True),
 }

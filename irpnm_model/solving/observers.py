@@ -40,7 +40,7 @@ def call_back(callback: Callable[[Iterate], Any], layout: Layout, sign: float) -
         if entry.iteration == 0:
             return
         first, *others = layout.places().values()
-        x = visit.point.x.copy() if others else np.asarray(first.read(visit.point.x))
+        x = visit.point.x[: layout.stated_size].copy() if others else np.asarray(first.read(visit.point.x))
         try:
             answer = callback(
                 Iterate(entry.iteration, sign * entry.fun, entry.residual, entry.time, x, layout)

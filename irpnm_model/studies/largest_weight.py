@@ -112,7 +112,7 @@ class _Search:
             raise KeyboardInterrupt
         if result.status in ("infeasible", "unbounded"):
             raise self.refusal(f"the solve at {weight:g} ended as {result.status}")
-        self.x = x = result.flat
+        self.x = x = result.flat if self.state is None else self.state.x  # with the epigraphs' variables
         errors = _SOLVED * self._lengths(x) + _ROUNDING * np.abs(x)
         return all(penalty.vanishes(x, penalty.slack(errors, False)) for penalty in self.penalties)
 

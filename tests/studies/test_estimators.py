@@ -27,6 +27,10 @@ WEIGHTS = np.random.default_rng(0).uniform(0, 2, len(y))
     ]
 )
 def test_scikit_learns_checks(estimator, check):
+    # These fit once for each of many containers, which the plain and the CV forms read with the same code.
+    of_containers = check.func.__name__.startswith(("check_estimator_sparse_", "check_estimators_dtypes"))
+    if hasattr(estimator, "cv") and (of_containers or check.keywords.get("readonly_memmap")):
+        pytest.skip("covered by the plain estimator")
     check(estimator)
 
 

@@ -21,6 +21,7 @@ from irpnm_atoms.symmetric import Diagonal, Stored, Symmetric
 _ROUNDING = 1e-10
 _SINGLE_EPS = float(np.finfo(np.float32).eps)
 _LARGEST_DECOMPOSED = 3000
+_SMALL = 200  # in order; up to here sparse arithmetic costs more than dense
 
 
 class QuadForm(Smooth):
@@ -150,6 +151,7 @@ def _semidefinite(matrix: Explicit, rounding: float) -> Explicit:
 
 def _definite(matrix: Explicit, shift: float) -> bool:
     """Whether the matrix, scaled to a unit diagonal, is positive definite once shift·I is added."""
+    matrix = dense(matrix) if matrix.shape[0] <= _SMALL else matrix
     diagonal = matrix.diagonal()
     if (diagonal < 0).any():
         return False

@@ -23,8 +23,8 @@ from irpnm_backends.linalg.magnitudes import pooled, term_sizes
 
 _ROUNDING = 256 * EPS
 _SILENT = 1e-3  # the share of a balanced row's or column's size that stands in where its own terms vanish
-_SWAMPING = 1e6  # terms this far above some row's data must not set the scale of the rest
-_DUST = 1e-13
+_SWAMPING = 1e6  # errors in terms this far above a datum could hide it
+_DUST = 1e-10
 _UNITS: WeakKeyDictionary[Canonical, Array] = WeakKeyDictionary()
 
 
@@ -40,25 +40,18 @@ class Entrywise:
         return [term_sizes(term.operator, x) + np.abs(term.offset) for term in self.problem.coupled]
 
     @cached_property
-    def _data(self) -> list[Array]:
-        """How far each row of a constraint is from holding at x = 0, with zeros for rounding dust."""
-        found = []
-        for term in self.problem.coupled:
-            origin = -per_entry(term.offset, term.function.size)
-            data = np.abs(term.function.project(origin) - origin)
-            found.append(np.where(data > _DUST * min(data.max(), 1.0), data, 0.0))
-        return found
+    def _data(self) -> Array:
+        """How far each coupled row is from holding at x = 0, with zeros for rounding dust."""
+        origins = [-per_entry(term.offset, term.function.size) for term in self.problem.coupled]
+        pairs = zip(self.problem.coupled, origins, strict=True)
+        data = np.abs(np.concatenate([term.function.project(origin) - origin for term, origin in pairs]))
+        return np.where(data > _DUST * min(data.max(), 1.0), data, 0.0)
 
     @cached_property
     def _lengths(self) -> Array:
         """How long each entry of x would be if it mattered as much as the one that matters most."""
         units = _column_units(self.problem)
-        longest = float(np.max(np.abs(self.point.x) / units))
-        for term, data in zip(self.problem.coupled, self._data, strict=True):
-            if data.any():
-                demands = data[data > 0] / term_sizes(term.operator, units)[data > 0]
-                longest = min(longest, _SWAMPING * float(demands.min()))
-        return longest * units
+        return units * float(np.max(np.abs(self.point.x) / units))
 
     def rows(self, tolerance: float) -> float:
         """The violations of the constraints."""
@@ -72,20 +65,21 @@ class Entrywise:
 
     def swamped(self) -> bool:
         """Whether x is so large that some constraint's own data lie within the tolerance of its terms."""
-        pairs = zip(self._row_sizes, self._data, strict=True)
-        return any(np.any((sizes > _SWAMPING * data) & (data > 0)) for sizes, data in pairs)
+        return bool(np.any((np.concatenate(self._row_sizes) > _SWAMPING * self._data) & (self._data > 0)))
 
     def _violation(self, number: int, term: Term[Penalty], z: Array, tolerance: float) -> float:
         h, inside = term.function, term.function.project(z)
         if np.array_equal(z, inside):
             return 0.0
-        data = pooled(inside + term.offset, h)
-        allowed = tolerance * (pooled(self._row_sizes[number], h) + data)
-        return _worst(
-            z - inside,
-            allowed,
-            lambda: _floor(data, pooled(term_sizes(term.operator, self._lengths), h), tolerance),
-        )
+
+        def floor() -> Array:
+            """For a row whose terms all vanish. A huge entry elsewhere must not lift it near any data."""
+            least = float(self._data.min(where=self._data > 0, initial=np.inf))
+            balanced = pooled(term_sizes(term.operator, self._lengths), h)
+            return np.minimum(_SILENT * tolerance * balanced, max(least / _SWAMPING, tolerance / 10))
+
+        sizes = self._row_sizes[number] + np.abs(inside + term.offset)
+        return _worst(z - inside, tolerance * pooled(sizes, h), floor)
 
     def optimality(
         self, multipliers: Multipliers, gradient: Array, tolerance: float, gap: float
@@ -104,8 +98,10 @@ class Entrywise:
         residual = (x - g.prox(x - step * gradient, step)) / step
 
         def floor() -> Array:
+            """A column with a cost of its own is granted rounding errors only."""
             units = _column_units(self.problem)
-            return _floor(own, np.max(parts * units) / units, tolerance)
+            balanced = np.max(parts * units) / units
+            return np.where(own > _ROUNDING * balanced, _ROUNDING, _SILENT * tolerance) * balanced
 
         stationarity = _worst(residual, pooled(tolerance * parts + noise, g), floor)
         total, rounding = float(np.abs(residual) @ np.abs(x)), float((_ROUNDING * parts + noise) @ np.abs(x))
@@ -157,11 +153,6 @@ def _slope_sizes(h: Penalty, y: Array) -> Array:
     """What an error in each row costs: at a kink, the steeper side may count, whatever the multiplier."""
     kinks = h.piecewise_linear()
     return np.abs(y) if kinks is None else per_entry(np.maximum(np.abs(kinks[1]), np.abs(kinks[2])), y.size)
-
-
-def _floor(data: Array, balanced: Array, tolerance: float) -> Array:
-    """What is allowed besides. With data of its own, a row or column is granted rounding errors only."""
-    return np.where(data > _ROUNDING * balanced, _ROUNDING, _SILENT * tolerance) * balanced
 
 
 def _worst(errors: Array, allowed: Array, floor: Callable[[], Array | float]) -> float:

@@ -17,7 +17,8 @@ from irpnm_backends.verdict.stopping import iterative
 _MOST_ENTRIES, _MOST_WORK = 2e6, 2e10  # the work is that of one semidefinite cone of order 75
 _FEW_ENTRIES = 6000  # up to here our own methods spend more on Python than Clarabel on arithmetic
 _QUICK_ENTRIES, _QUICK_WORK = 3e5, 1e9
-_QUICK_DENSE_ENTRIES = 4e4  # dense rows take Clarabel many times longer than a dense Cholesky factorisation
+_QUICK_DENSE_WORK = 4e5  # dense rows take Clarabel many times longer than a dense Cholesky factorisation
+_LONG_BAND = 2e4  # entries from which the central path's banded factorisations repay its overhead
 _DENSE_SHARE = 0.3
 
 
@@ -52,13 +53,15 @@ def quick(problem: Canonical) -> bool:
     if entries <= _FEW_ENTRIES:
         return True
     maps = [t.operator for t in problem.smooth + problem.coupled if not isinstance(t.operator, Selection)]
-    dense = sum(operator.entries for operator in maps if _dense(operator))
+    counts = [_nonzeros(operator) for operator in maps]
+    pairs = zip(maps, counts, strict=True)
+    dense = sum(count * min(W.shape) for W, count in pairs if count > _DENSE_SHARE * W.shape[0] * W.shape[1])
     if curved:
-        return dense <= _QUICK_DENSE_ENTRIES
-    return constrained and dense <= _FEW_ENTRIES and not all(map(banded, maps))
+        return dense <= 10 * _QUICK_DENSE_WORK
+    long_band = sum(counts) > _LONG_BAND and all(map(banded, maps))
+    return constrained and dense <= _QUICK_DENSE_WORK and not long_band
 
 
-def _dense(operator: Operator) -> bool:
+def _nonzeros(operator: Operator) -> int:
     stored = operator.matrix()
-    count = np.count_nonzero(stored) if isinstance(stored, np.ndarray) else stored.nnz
-    return count > _DENSE_SHARE * operator.shape[0] * operator.shape[1]
+    return int(np.count_nonzero(stored) if isinstance(stored, np.ndarray) else stored.nnz)

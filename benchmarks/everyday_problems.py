@@ -11,7 +11,6 @@ from scipy.special import logsumexp, xlogy
 
 import irpnm_model as im
 from benchmarks.linear_problems import Array, correlated, one_hot, text
-from irpnm_model.catalogue.survival import cox_loss
 
 Random = np.random.Generator
 Peer = Callable[[float], Array]  # from a tolerance to a solution
@@ -273,7 +272,7 @@ def cox_lasso(r: Random, scale: float) -> Case:
         model = CoxEstimator(lam / risk.size, l1_ratio=1.0, method="breslow", tol=tol)
         return model.fit(X, np.column_stack([time, event])).coef_
 
-    ours = _solver(X.shape[1], lambda w: cox_loss(X @ w, time, event) + lam * im.norm1(w))
+    ours = _solver(X.shape[1], lambda w: im.cox_loss(X @ w, time, event) + lam * im.norm1(w))
     return Case(ours, objective, {"skglm": skglm})
 
 
@@ -298,7 +297,7 @@ def entropic_transport(r: Random, scale: float) -> Case:
 
     def sinkhorn(tol: float) -> Array:
         kernel, u = np.exp(-cost / epsilon), np.ones(size)
-        for _ in range(10**5):
+        for _ in range(20_000):
             v = b / (u @ kernel)
             before, u = u, a / (kernel @ v)
             if np.abs(before / u - 1) @ a <= tol:

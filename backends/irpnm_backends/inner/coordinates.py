@@ -65,6 +65,7 @@ class Descent:
         self, A: Explicit, shift: PerEntry, curvature: Array, penalty: Ramps, metric: PerEntry
     ) -> None:
         self._matrix, self._rows = sparse.arrays(A), A.shape[0]
+        self._scratch = np.empty((2, A.shape[1])), np.empty((2, A.shape[0])), np.empty((4, A.shape[1]), int)
         self._table = table = np.empty(A.shape[1], _ENTRY)
         for name, values in zip(Ramps._fields, penalty, strict=True):
             table[name] = values
@@ -79,4 +80,8 @@ class Descent:
         self._table["slope"] = slope
         y, image = y.copy(), np.zeros(self._rows)
         descend = sparse.kernels(np.inf).descend
-        return y, image, descend(self._matrix, self._table, y, image, float(residual) ** 2, float(budget))
+        return (
+            y,
+            image,
+            descend(self._matrix, self._table, y, image, float(residual) ** 2, float(budget), self._scratch),
+        )

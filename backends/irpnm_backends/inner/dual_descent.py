@@ -25,6 +25,7 @@ from irpnm_backends.verdict.stopping import tolerances
 
 _SMALLEST_ORDER = 200  # of the Newton systems that this method spares; smaller ones are cheap
 _SHORTEST_ROWS = 8  # shorter ones are differences, whose dual is ill-conditioned and whose factor is sparse
+_FACTORISED_PER_ENTRY = 1e3  # a system of order n repays compiled loops as n³/this nonzeros do
 _MOST_UNRIDGED = 10
 _MOST_SWEEPS = 5000
 _SWEEPS = 12  # between two looks at the gap
@@ -47,7 +48,7 @@ def suits(problem: Canonical) -> bool:
         and is_zero(problem.g)
         and all(term.function.piecewise_linear() is not None for term in problem.coupled)
         and np.count_nonzero(~_ridged(problem)) <= _MOST_UNRIDGED
-        and sparse.kernels(entries) is not None
+        and sparse.kernels(max(entries, min(rows, problem.size) ** 3 / _FACTORISED_PER_ENTRY)) is not None
     )
 
 
@@ -58,8 +59,7 @@ class DualDescent:
 
     def __init__(self, problem: Canonical) -> None:
         terms, sizes = problem.coupled, [term.function.size for term in problem.coupled]
-        matrices = [sparse.stored(term.operator, "csr") for term in terms]
-        self.W = matrices[0] if len(terms) == 1 else sp.vstack(matrices, format="csr")
+        self.W = sparse.stacked_rows([term.operator for term in terms])
         kinks, low, high = zip(*(term.function.piecewise_linear() or () for term in terms), strict=True)
         self.kink = concatenate([kink + t.offset for kink, t in zip(kinks, terms, strict=True)], sizes)
         self.low, self.high = concatenate(list(low), sizes), concatenate(list(high), sizes)

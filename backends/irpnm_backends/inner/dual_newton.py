@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, collapse, concatenate, norm
+from irpnm_atoms.arrays import Array, collapse, concatenate, is_scalar, norm
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.explicit import Matrix, Selection
-from irpnm_atoms.symmetric import Diagonal
+from irpnm_atoms.symmetric import Diagonal, Symmetric
 from irpnm_backends.form.canonical import Canonical
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.inner.judge import Judge
@@ -35,7 +35,7 @@ _MOST_STEPS = 100
 
 def suits(problem: Canonical) -> bool:
     rows = sum(term.function.size for term in problem.coupled)
-    if problem.size < max(_SMALLEST, _UNKNOWNS_PER_ROW * rows) or not problem.g.separable:
+    if problem.size < max(_SMALLEST, _UNKNOWNS_PER_ROW * rows):
         return False
     for term in problem.coupled:
         bounds = term.function.bounds()
@@ -76,6 +76,8 @@ class DualNewton:
             1 / collapse(np.maximum(subproblem.curvature.shift, _NO_CURVATURE)),
         )
         self.origin, self.slopes = point.x, point.gradient
+        if not (self.g.separable or is_scalar(self.step)):
+            return judge.candidate
         v = np.concatenate(subproblem.multipliers)
         share = 1.0 if v.any() else self._first_share()
         dual, wanted = self._at(v, share), 1e-10 * subproblem.target
@@ -90,7 +92,7 @@ class DualNewton:
             responses, inverse = self._linearised(dual, error)
             if share < 1 and error <= _ROUGH:
                 before, share = share, min(1.0, _GROWTH * share)
-                tangent = self.W.apply(responses * self.slopes)
+                tangent = self.W.apply(responses.apply(self.slopes))
                 dual = self._at(dual.v + inverse(dual.miss - (share - before) * tangent), share)
             elif (following := self._search(dual, inverse(dual.miss), share)) is not None:
                 dual = following
@@ -105,25 +107,26 @@ class DualNewton:
         y = self.g.prox(shifted, self.step)
         return _Dual(v, shifted, y, self.W.apply(y) - self.levels)
 
-    def _responses(self, dual: _Dual) -> Array:
-        """How fast each entry falls as its slope rises."""
-        return self.step * self.g.jacobian(dual.shifted, self.step).diagonal()
+    def _responses(self, dual: _Dual) -> Symmetric:
+        """How fast the point falls as the slopes rise."""
+        J = self.g.jacobian(dual.shifted, self.step)
+        return Diagonal(self.step * J.diagonal()) if self.g.separable else J.affine(0.0, self.step)
 
     def _first_share(self) -> float:
         free = self._at(np.zeros(self.W.shape[0]), 0.0)
         if np.max(self.step) < 1 / _NO_CURVATURE or not free.y.all():
             return 1.0
         return _FIRST_SPREAD / max(
-            np.max(np.abs(self.slopes * self._responses(free) / free.y)), _FIRST_SPREAD
+            np.max(np.abs(self.slopes * self._responses(free).diagonal() / free.y)), _FIRST_SPREAD
         )
 
-    def _linearised(self, dual: _Dual, error: float) -> tuple[Array, Solve]:
+    def _linearised(self, dual: _Dual, error: float) -> tuple[Symmetric, Solve]:
         """Rows may be redundant, or meet only entries at rest, so the system is damped."""
         responses = self._responses(dual)
-        diagonal = self.transposed.gram_diagonal(responses)
+        diagonal = self.transposed.gram_diagonal(np.abs(responses.diagonal()))
         typical = float(diagonal.mean()) or float(self.transposed.gram_diagonal(self.step).mean())
         damping = np.where(diagonal > 0, (1e-12 + 1e-4 * error) * diagonal, 1e-2 * typical)
-        pieces = Pieces([(self.transposed, Diagonal(responses))], damping, diagonal.size)
+        pieces = Pieces([(self.transposed, responses)], damping, diagonal.size)
         return responses, invert(pieces, self._sparse).solve
 
     def _search(self, dual: _Dual, direction: Array, share: float) -> _Dual | None:

@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar, per_entry, take
-from irpnm_backends.form.canonical import Canonical
+from irpnm_atoms.arrays import Array, PerEntry, collapse, concatenate, is_scalar, per_entry, take
+from irpnm_atoms.maps.algebra import SMALL
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_backends.form.canonical import Canonical, Term
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.inner.coordinates import ramps
 from irpnm_backends.inner.judge import Judge
 from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.linalg.diagonalised import mapped_terms
-from irpnm_backends.linalg.sparse import stored
+from irpnm_backends.linalg.sparse import stacked_rows
 
 _LIGHTEST = 1e-30  # the weight of an entry without curvature, beside the heaviest
 
@@ -34,16 +36,15 @@ class Chains(NamedTuple):
 
 def chains(problem: Canonical) -> Chains | None:
     """The model's order constraints, if nothing else couples its entries and g at most clips them alike."""
-    if len(problem.coupled) != 1 or mapped_terms(problem):
+    terms, box = problem.coupled, ramps(problem.g)
+    if box is None or np.any(box.low) or np.any(box.high) or mapped_terms(problem):
         return None
-    term = problem.coupled[0]
-    W, bounds, box = term.operator, term.function.bounds(), ramps(problem.g)
-    if bounds is None or box is None or np.any(box.low) or np.any(box.high) or not W.explicit or W.remote:
+    sides = [_one_side(term) for term in terms]
+    if not all(sides):
         return None
-    rising = np.isfinite(bounds[0])
-    if np.any(rising == np.isfinite(bounds[1])) or (W.sparse and W.entries != 2 * W.shape[0]):
-        return None
-    matrix = stored(W, "csr")
+    sizes = [term.function.size for term in terms]
+    rising, levels = (concatenate(list(values), sizes) for values in zip(*sides, strict=True))
+    matrix = stacked_rows([term.operator for term in terms])
     if (np.diff(matrix.indptr) != 2).any() or (matrix.data[::2] != -matrix.data[1::2]).any():
         return None
     first, second, scales = matrix.indices[::2], matrix.indices[1::2], matrix.data[1::2]
@@ -56,12 +57,23 @@ def chains(problem: Canonical) -> Chains | None:
     first, second = first[rows], second[rows]
     heads = np.flatnonzero(np.append(True, first[1:] != second[:-1]))
     entries, floors = np.insert(second, heads, first[heads]), 0.0
-    if np.any(levels := np.where(rising, *bounds) + term.offset):
+    if np.any(levels):
         floors = np.cumsum(np.insert((levels / scales)[rows], heads, 0.0))
     for bound in (box.lower, box.upper):
         if not is_scalar(collapse(take(bound, entries))) or (np.isfinite(bound).any() and np.any(floors)):
             return None
     return Chains(entries, np.append(heads + np.arange(heads.size), entries.size), floors, rows, scales[rows])
+
+
+def _one_side(term: Term[Penalty]) -> tuple[PerEntry, PerEntry] | tuple[()]:
+    """Whether each row is bounded below, not above, and by what; nothing unless the rows may be links."""
+    W, bounds = term.operator, term.function.bounds()
+    if bounds is None or not W.explicit or W.remote or W.entries > max(2 * W.shape[0], SMALL):
+        return ()
+    rising = np.isfinite(bounds[0])
+    return (
+        () if np.any(rising == np.isfinite(bounds[1])) else (rising, np.where(rising, *bounds) + term.offset)
+    )
 
 
 def _in_chains(lower: Array, upper: Array, size: int) -> Array | None:
@@ -105,5 +117,6 @@ class Pooling:
         multipliers = np.empty(rows.size)
         multipliers[rows] = -np.delete(np.maximum(pulls, 0.0) * tied, ends[1:] - 1) / scales
         judge = Judge(subproblem, monitor)
-        judge.passes(point.problem.g.project(y), (multipliers,))
+        cuts = np.cumsum([term.function.size for term in point.problem.coupled])[:-1]
+        judge.passes(point.problem.g.project(y), tuple(np.split(multipliers, cuts)))
         return judge.candidate

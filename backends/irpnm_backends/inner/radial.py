@@ -26,6 +26,7 @@ from irpnm_backends.verdict.stopping import tolerances
 _MOST_TRIALS = 30
 _LONGEST_STEP = 4.0  # as a factor of s; overshooting would activate many columns for nothing
 _VANISHING = 1e-4  # this share of the first s means that the residual goes to zero, where the norm has a kink
+_FAR = 100.0  # a ball this much larger than its offset is no bound on a residual
 _SMALLEST_MU = 1e-13
 
 
@@ -44,9 +45,10 @@ def profile(problem: Canonical) -> Profile | None:
         return None
     v = probe(h.size)
     v /= norm(v)
-    found = Profile(0.0, norm(h.project(1e100 * v))) if h.indicator else Profile(h.value(v), 0.0)
+    far = _FAR * (float(np.linalg.norm(problem.coupled[0].offset)) or 1.0)
+    found = Profile(0.0, norm(h.project(far * v))) if h.indicator else Profile(h.value(v), 0.0)
     size = found.weight + found.radius
-    if not 0 < size < 1e90:
+    if not (size > 0 and found.radius < far / 2):
         return None
     return found if norm(h.prox(2 * size * v, 1.0) - size * v) <= 1e-9 * size else None
 

@@ -1,6 +1,7 @@
 """Loops over compressed sparse arrays that NumPy cannot vectorise. Import it through `sparse.kernels`.
 
-Index arrays arrive unsigned, which spares each access the test for a negative index.
+Index arrays arrive unsigned, which spares each access the test for a negative index. Callers allocate,
+since each NumPy function that a kernel calls adds to the wait when it is first compiled.
 """
 
 import numpy as np
@@ -8,17 +9,16 @@ import numpy as np
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.compiled import compiled
 
+Compressed = tuple[Array, Array, Array]  # the ends of the columns, and the row and value of each entry
+
 _SWEEPS_PER_EXTRAPOLATION = 2
 _FEWEST_RUNS, _LONGEST_RUN = 500, 16
 
 
 @compiled
-def gather(
-    ends: Array, rows: Array, values: Array, index: Array, factors: Array, new_ends: Array
-) -> tuple[Array, Array, Array]:
-    """The rows and values of some columns, with the rows scaled, and the columns' squared lengths."""
-    new_rows, new_values = np.empty(new_ends[-1], rows.dtype), np.empty(new_ends[-1])
-    squares = np.empty(index.size)
+def gather(matrix: Compressed, index: Array, factors: Array, new: Compressed, squares: Array) -> None:
+    """Fills `new` with some columns, whose rows it scales, and `squares` with their squared lengths."""
+    (ends, rows, values), (new_ends, new_rows, new_values) = matrix, new
     for place in range(index.size):
         total, k = 0.0, np.uint64(new_ends[place])
         for entry in range(ends[index[place]], ends[index[place] + 1]):
@@ -27,7 +27,6 @@ def gather(
             total += value * value
             k += np.uint64(1)
         squares[place] = total
-    return new_rows, new_values, squares
 
 
 @compiled
@@ -42,16 +41,14 @@ def add_outer_products(ends: Array, columns: Array, values: Array, weights: Arra
 
 
 @compiled
-def _add_column(matrix: tuple[Array, Array, Array], j: int, amount: float, image: Array) -> None:
+def _add_column(matrix: Compressed, j: int, amount: float, image: Array) -> None:
     ends, rows, values = matrix
     for entry in range(ends[j], ends[j + 1]):
         image[rows[entry]] += amount * values[entry]
 
 
 @compiled
-def _extrapolate(
-    matrix: tuple[Array, Array, Array], table: Array, y: Array, image: Array, move: Array, moved: Array
-) -> None:
+def _extrapolate(matrix: Compressed, table: Array, y: Array, image: Array, move: Array, moved: Array) -> None:
     """Minimise along `move`, whose image is `moved`. Entries stop at the kinks and bounds that they reach.
 
     The new point is kept only if it is lower. Both arrays are overwritten.
@@ -94,18 +91,19 @@ def _extrapolate(
 
 
 @compiled
-def _shuffle(entries: Array, order: Array, random: np.uint64) -> np.uint64:
-    """Fills `order` with short runs of the entries, at random, and returns the generator's state.
+def _shuffle(entries: Array, count: int, order: Array, starts: Array, random: np.uint64) -> np.uint64:
+    """Fills `order` with short runs of the first entries, at random, and returns the generator's state.
 
     A fixed order can be a hundred times slower to converge, and a wholly random one waits for memory.
     """
-    run = min(1 + entries.size // _FEWEST_RUNS, _LONGEST_RUN)
-    starts = np.arange(0, entries.size, run)
-    filled = 0
-    for left in range(starts.size, 0, -1):
+    run, filled = min(1 + count // _FEWEST_RUNS, _LONGEST_RUN), 0
+    runs = (count + run - 1) // run
+    for k in range(runs):
+        starts[k] = k * run
+    for left in range(runs, 0, -1):
         random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
         drawn = ((random >> np.uint64(32)) * np.uint64(left)) >> np.uint64(32)
-        for k in range(starts[drawn], min(starts[drawn] + run, entries.size)):
+        for k in range(starts[drawn], min(starts[drawn] + run, count)):
             order[filled] = entries[k]
             filled += 1
         starts[drawn] = starts[left - 1]
@@ -114,13 +112,23 @@ def _shuffle(entries: Array, order: Array, random: np.uint64) -> np.uint64:
 
 @compiled
 def descend(
-    matrix: tuple[Array, Array, Array], table: Array, y: Array, image: Array, enough: float, budget: float
+    matrix: Compressed,
+    table: Array,
+    y: Array,
+    image: Array,
+    enough: float,
+    budget: float,
+    scratch: tuple[Array, Array, Array],
 ) -> float:
-    """Coordinate descent on y, as `inner.coordinates` describes. Returns how many entries it has read."""
-    ends, rows, values = matrix
-    active, order, dropped = np.arange(y.size), np.arange(y.size), np.zeros(y.size, np.bool_)
+    """Coordinate descent on y, as `inner.coordinates` describes. Returns how many entries it has read.
+
+    `scratch` has two rows like y, two like the image, and four of integers as long as y.
+    """
+    (ends, rows, values), (old_y, old_image, lists) = matrix, scratch
+    active, order, starts, stays = lists[0], lists[1], lists[2], lists[3]
     count, random = y.size, np.uint64(y.size + budget)
-    old_y, old_image = np.empty((2, y.size)), np.empty((2, image.size))
+    for j in range(count):
+        active[j], stays[j] = j, 1
     work, sweeps, largest = 0.0, 0, np.inf
     while True:
         if sweeps % _SWEEPS_PER_EXTRAPOLATION == 0:
@@ -138,9 +146,10 @@ def descend(
             for i in range(image.size):
                 moved[i] = image[i]
             work += y.size + image.size
-        random = _shuffle(active[:count], order, random)
+        random = _shuffle(active, count, order, starts, random)
         error, margin, largest = 0.0, largest, 0.0
-        for j in order[:count]:
+        for k in range(count):
+            j = order[k]
             c, slope = table[j], 0.0
             for entry in range(ends[j], ends[j + 1]):
                 slope += values[entry] * image[rows[entry]]
@@ -159,11 +168,11 @@ def descend(
                 error += c.weight * d * d
                 largest = max(largest, d * d / c.step)
             elif min(right, -left) ** 2 * c.step > margin:
-                dropped[j] = True  # it rests too firmly for the others to dislodge it
+                stays[j] = 0  # it rests too firmly for the others to dislodge it
         kept = 0
-        for j in active[:count]:
-            active[kept] = j
-            kept += not dropped[j]
+        for k in range(count):
+            active[kept] = active[k]
+            kept += stays[active[k]]
         count, sweeps = kept, sweeps + 1
         if not error > enough or work >= budget:
             return work

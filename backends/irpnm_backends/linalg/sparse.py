@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -12,9 +13,9 @@ import scipy.sparse as sp
 from irpnm_atoms.arrays import Array, Explicit, PerEntry
 from irpnm_atoms.maps.base import Operator, scale_rows
 
-# Loading Numba takes a third of a second, which no small solve should wait for. The rule looks at the size
+# Loading Numba takes a few tenths of a second, which no small solve should wait for. The rule looks at the size
 # alone, so that a result never depends on what the process has solved before.
-WORTH_COMPILING = 1e5  # nonzeros
+WORTH_COMPILING = 2e5  # nonzeros
 
 _LAYOUTS: WeakKeyDictionary[Operator, dict[str, Explicit]] = WeakKeyDictionary()
 
@@ -46,19 +47,31 @@ def stored(operator: Operator, layout: str) -> Explicit:
     return known[layout]
 
 
+def stacked_rows(operators: Sequence[Operator]) -> Explicit:
+    """Maps on top of each other, as one CSR array."""
+    matrices = [stored(operator, "csr") for operator in operators]
+    return matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
+
+
 def arrays(matrix: Explicit) -> tuple[Array, Array, Array]:
     """A compressed matrix as the kernels take it."""
-    ends, places = (index.view(f"u{index.itemsize}") for index in (matrix.indptr, matrix.indices))
-    return ends, places, np.ascontiguousarray(matrix.data, dtype=float)
+    width = 4 if max(matrix.nnz, *matrix.shape) < 2**31 else 8
+    ends, places = (
+        np.require(a, f"i{width}", "CW").view(f"u{width}") for a in (matrix.indptr, matrix.indices)
+    )
+    return ends, places, np.require(matrix.data, float, "CW")
 
 
 def scaled_columns(operator: Operator, index: Array, factors: PerEntry) -> tuple[Explicit, Array]:
     """diag(factors)·A on these columns of a large sparse map, and their squared lengths."""
-    matrix = stored(operator, "csc")
-    ends = np.zeros(index.size + 1, matrix.indptr.dtype)
-    np.cumsum(matrix.indptr[index + 1] - matrix.indptr[index], out=ends[1:])
-    rows, values, squares = _loaded().gather(*arrays(matrix), index, np.full(matrix.shape[0], factors), ends)
-    return sp.csc_array((values, rows.view(ends.dtype), ends), (matrix.shape[0], index.size)), squares
+    old_ends, old_rows, old_values = arrays(stored(operator, "csc"))
+    ends, height = np.zeros(index.size + 1, old_ends.dtype), operator.shape[0]
+    np.cumsum(old_ends[index + 1] - old_ends[index], out=ends[1:])
+    rows, values, squares = np.empty(ends[-1], ends.dtype), np.empty(ends[-1]), np.empty(index.size)
+    factors = np.full(height, factors, dtype=float)
+    _loaded().gather((old_ends, old_rows, old_values), index, factors, (ends, rows, values), squares)
+    signed = f"i{ends.itemsize}"
+    return sp.csc_array((values, rows.view(signed), ends.view(signed)), (height, index.size)), squares
 
 
 def gram_of_rows(matrix: Explicit, weights: PerEntry) -> Array:
@@ -66,5 +79,5 @@ def gram_of_rows(matrix: Explicit, weights: PerEntry) -> Array:
     if (compiled := kernels(matrix.nnz)) is None:
         return (matrix.T @ scale_rows(matrix, weights)).toarray()
     half = np.zeros((matrix.shape[1],) * 2)
-    compiled.add_outer_products(*arrays(matrix.tocsr()), np.full(matrix.shape[0], weights), half)
+    compiled.add_outer_products(*arrays(matrix.tocsr()), np.full(matrix.shape[0], weights, dtype=float), half)
     return half + half.T

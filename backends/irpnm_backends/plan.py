@@ -12,6 +12,7 @@ from irpnm_atoms.errors import ModelError
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.comparison import fista, gipn, zerofpr
 from irpnm_backends.form.canonical import Canonical
+from irpnm_backends.form.curved import Curved
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.options import FISTA, GIPN, IRPNM, Backend, Comparison, ZeroFPR
 from irpnm_backends.form.request import Plan, Start
@@ -33,6 +34,7 @@ from irpnm_backends.inner.working_set.solver import WorkingSet, reasons
 from irpnm_backends.linalg.diagonalised import mapped_terms, structure
 from irpnm_backends.linalg.systems import readable
 from irpnm_backends.newton.algorithm import minimise
+from irpnm_backends.newton.nonlinear import marquardt
 from irpnm_backends.newton.thresholding import method as thresholding
 
 _FACTORISED_SIZE = 200  # up to here SNALM writes a matrix-free map out, and is fast
@@ -50,6 +52,8 @@ class Choice(NamedTuple):
 
 def describe(problem: Canonical, options: Backend) -> Plan:
     """Raises ModelError for a model that this backend cannot solve."""
+    if isinstance(problem, Curved):
+        return marquardt.describe(problem, options)
     if not problem.g.weakly_convex:
         return thresholding.describe(problem, options)
     if isinstance(options, Comparison):

@@ -53,6 +53,7 @@ class Canonical:
     constant: float = 0.0
     convex: bool = False
     stated: tuple[Term[Function], ...] = ()
+    stake: float = 0.0  # the size of those parts of the objective whose value is kept in `constant`
 
     @property
     def terms(self) -> tuple[Term[Function], ...]:

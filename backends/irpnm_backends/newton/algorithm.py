@@ -11,16 +11,21 @@ from irpnm_backends.form.options import IRPNM
 from irpnm_backends.form.scales import units
 from irpnm_backends.inner.subproblem import Candidate, InnerSolver, Step, Subproblem
 from irpnm_backends.linalg.curvature import Convexifier, part_images
-from irpnm_backends.newton.schedule import schedule
+from irpnm_backends.newton.schedule import Published, schedule
 from irpnm_backends.verdict.stall import StallWatch
 from irpnm_backends.verdict.stopping import certify
 
 
 def minimise(
-    point: Point, multipliers: Multipliers, inner: InnerSolver, options: IRPNM, monitor: Monitor
+    point: Point,
+    multipliers: Multipliers,
+    inner: InnerSolver,
+    options: IRPNM,
+    monitor: Monitor,
+    rules: Published | None = None,
 ) -> None:
     """`multipliers` belong to the coupled terms. The inner solver renews them, and the test reads them."""
-    rules, convexify = schedule(options, point.problem, inner, monitor), Convexifier(options)
+    rules, convexify = rules or schedule(options, point.problem, inner, monitor), Convexifier(options)
     watch = StallWatch(rules.patience)
     details: dict[str, Any] = {}
     while True:

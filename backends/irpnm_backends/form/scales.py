@@ -60,7 +60,7 @@ def _smooth_scales(point: Point) -> tuple[Array, float, float]:
     """The typical diagonal of ∇²f, and the squared sizes of the slopes and of the data of ψ."""
     problem = point.problem
     diagonal = np.zeros(problem.size)
-    force = magnitude = 0.0
+    force, magnitude = problem.stake, 0.0
     for term, u, slope, hessian in zip(
         problem.smooth, point.arguments, point.slopes, point.hessians, strict=True
     ):

@@ -22,12 +22,11 @@ STATUSES = "optimal", "infeasible", "unbounded"
 ORDERS = 8  # of magnitude, over which the units of rows and of columns are spread
 
 
-def _matrix(rng: np.random.Generator, rows: int, columns: int, dependent: bool) -> Any:
+def _matrix(rng: np.random.Generator, rows: int, columns: int, nearness: float) -> Any:
+    """With a `nearness`, the first two columns add up to almost nothing."""
     matrix = rng.normal(size=(rows, columns)) * (rng.random((rows, columns)) < rng.choice([0.4, 0.7, 1.0]))
-    if dependent:
-        matrix[:, 1] = matrix[:, 0] * (
-            rng.choice([-1, 1]) + 10 ** rng.uniform(-9, -3) * rng.normal(size=rows)
-        )
+    if nearness:
+        matrix[:, 1] = matrix[:, 0] * (nearness * rng.normal(size=rows) - 1)
     return matrix
 
 
@@ -41,9 +40,13 @@ def generate(seed: int) -> Known:
     """The bounds are rows of the identity until the end. Multipliers y go with the tight rows."""
     rng, status = np.random.default_rng(seed), STATUSES[seed % 3]
     n, m, rank = rng.integers(2, 13), rng.integers(1, 15), rng.choice([0, 0, 1, 3, 12])
-    stacked = _matrix(rng, m + rank, n, dependent=rng.random() < 0.4)
+    nearness = 10 ** rng.uniform(-9, -3) * (rng.random() < 0.5)
+    stacked = _matrix(rng, m + rank, n, nearness)
     rows, root = np.vstack([stacked[:m], np.eye(n)]), stacked[m:]
     x = rng.normal(size=n) * (rng.random(n) < 0.7)
+    if nearness and status == "optimal" and rng.random() < 0.5:
+        # The answer lies far along the direction that the data barely see, but keeps its digits in float64.
+        x[:2] += min(1 / nearness, 1e4 if rank else 1e8)
     kinds = np.append(rng.choice([0, 0, 1, -1, 2], m), rng.choice([0, 0, -1, 1], n, p=[0.3, 0.3, 0.3, 0.1]))
     signs = np.where(kinds == 2, rng.choice([-1, 1], m + n), kinds)
     y = signs * rng.uniform(0.1, 2, m + n) * (rng.random(m + n) < 0.85)

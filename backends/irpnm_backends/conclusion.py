@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.penalties.calculus import Zero
@@ -16,10 +17,10 @@ from irpnm_backends.form.monitor import Certificate, Monitor, Multipliers, Stop,
 from irpnm_backends.form.options import IRPNM, Backend
 from irpnm_backends.form.request import Start
 from irpnm_backends.form.scales import units
-from irpnm_backends.inner.conic.solver import feasible_points
-from irpnm_backends.inner.conic.suitability import affordable
+from irpnm_backends.inner.conic.solver import feasible_points, snapped
+from irpnm_backends.inner.conic.suitability import affordable, quick
 from irpnm_backends.verdict import rays
-from irpnm_backends.verdict.conditioning import Restatement, restated
+from irpnm_backends.verdict.conditioning import Restatement, restated, without_g
 from irpnm_backends.verdict.domains import eased, limits
 from irpnm_backends.verdict.entrywise import Entrywise
 from irpnm_backends.verdict.farkas import refute
@@ -108,11 +109,16 @@ class Conclusion:
             point, multipliers, _ = self.visit
             if self.monitor.tol is not None or self.scales is None:
                 return True
-            if (restatement := restated(point, multipliers, self.scales)) is None:
+            restatement = restated(point, multipliers, self.scales)
+            if restatement is None and not self.visit.certificate.passed:
+                restatement = _for_clarabel(point)
+            if restatement is None:
                 return True
             if (found := self._solve_restated(restatement)) is None:
                 return False
-            x = self.problem.g.project(restatement.origin + restatement.change @ found.point.x)
+            x = self._snapped(
+                restatement.origin + restatement.change @ found.point.x, found.multipliers[len(multipliers) :]
+            )
             self._move(self.problem.at(x), found.multipliers[: len(multipliers)])
             if self.visit.certificate.feasible:  # rounding x may add to the residual, but not to the gap
                 passed = self.visit.certificate._replace(excess=found.certificate.excess)
@@ -130,6 +136,12 @@ class Conclusion:
             ):
                 return True
         return self.visit.certificate.passed
+
+    def _snapped(self, x: Array, multipliers: Multipliers) -> Array:
+        """Exactly on the bounds and kinks of g, if its terms were given these multipliers."""
+        if not multipliers or self.scales is None:
+            return self.problem.g.project(x)
+        return snapped(self.problem, x, multipliers, self.scales.diagonal)
 
     def _solve_restated(self, restatement: Restatement) -> Visit | None:
         problem = restatement.problem
@@ -152,6 +164,14 @@ class Conclusion:
 
     def _feasible_point(self) -> Array | None:
         return feasible_point(self.problem, self.monitor)
+
+
+def _for_clarabel(point: Point) -> Restatement | None:
+    """A convex model on which the prox of g has got nowhere, with multipliers for the terms of g instead."""
+    problem = point.problem
+    if problem.coupled or not (problem.convex and problem.g_terms and quick(coupled := without_g(problem))):
+        return None
+    return Restatement(coupled, point.x, np.zeros(problem.size), sp.eye_array(problem.size))
 
 
 def feasible_point(problem: Canonical, monitor: Monitor) -> Array | None:

@@ -153,6 +153,11 @@ def _whitening(R: Array) -> tuple[Array, float]:
     return T, float(values[kept].min(initial=1.0))
 
 
+def without_g(problem: Canonical) -> Canonical:
+    """The same model, with the terms of g last among the coupled ones."""
+    return replace(problem, g=Zero(problem.size), g_terms=(), coupled=problem.coupled + problem.g_terms)
+
+
 def _restate(point: Point, columns: Array, R: Array, free: Array) -> Restatement:
     """Mixing the free entries alone leaves g as it is. If that is not enough, g's terms get multipliers."""
     problem, T = point.problem, np.eye(columns.size)
@@ -160,9 +165,7 @@ def _restate(point: Point, columns: Array, R: Array, free: Array) -> Restatement
     T[np.ix_(free, ~free)] = -own @ ((R[:, free] @ own).T @ R[:, ~free])
     if _whitening(R @ T[:, ~free])[1] < _WEAK:
         T, free = _whitening(R)[0], np.ones(columns.size, dtype=bool)
-        problem = replace(
-            problem, g=Zero(problem.size), g_terms=(), coupled=problem.coupled + problem.g_terms
-        )
+        problem = without_g(problem)
     others = np.setdiff1d(np.arange(problem.size), columns)
     places = (
         np.append(np.repeat(columns, columns.size), others),

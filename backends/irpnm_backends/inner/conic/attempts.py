@@ -15,18 +15,22 @@ from irpnm_backends.inner.conic.programme import Answer, Programme, linear_cones
 from irpnm_backends.inner.conic.scaling import Scaling, balanced, fitted, unscaled
 
 _ACCURACY = 1e-10  # enough to tell the active rows from the others
+# Smaller linear programmes do not repay the import of HiGHS, and on larger ones the simplex method may crawl.
+_SIMPLEX_ENTRIES, _PIVOTS_PER_ROW = (3000, 100_000), 2
 
 
 def attempts(programme: Programme, monitor: Monitor) -> Iterator[Answer]:
     scaling = balanced(programme)
     scaled = scaling.apply(programme)
+    linear = programme.polyhedral and not programme.P.nnz
+    simplex_first = linear and _SIMPLEX_ENTRIES[0] <= programme.A.nnz <= _SIMPLEX_ENTRIES[1]
+    if simplex_first:
+        yield from map(scaling.undo, _vertices(scaled, monitor, _PIVOTS_PER_ROW * programme.b.size))
     first = by_clarabel(scaled, monitor, _ACCURACY)
     yield from _improved(scaled, first, scaling, monitor)
-    linear = programme.polyhedral and not programme.P.nnz
-    if linear and (vertex := by_highs(scaled, monitor)).status == "solved":
-        yield scaling.undo(vertex)
-        yield scaling.undo(polish(scaled, vertex, monitor, pivoting=True))
-    if programme.polyhedral:
+    if linear:
+        yield from map(scaling.undo, _vertices(scaled, monitor))
+    elif programme.polyhedral:
         yield from map(scaling.undo, _certificates(scaled, monitor))
     others = [unscaled(programme)]
     if first.status == "solved":
@@ -52,6 +56,15 @@ def _improved(programme: Programme, answer: Answer, scaling: Scaling, monitor: M
         answer = closer
         yield scaling.undo(answer)
     yield scaling.undo(polish(programme, answer, monitor, pivoting=True))
+
+
+def _vertices(programme: Programme, monitor: Monitor, most_pivots: int | None = None) -> Iterator[Answer]:
+    vertex = by_highs(programme, monitor, most_pivots)
+    if vertex.status == "solved":
+        yield vertex
+        yield polish(programme, vertex, monitor, pivoting=True)
+    if vertex.status in ("infeasible", "unbounded") or most_pivots is None:
+        yield from _certificates(programme, monitor)
 
 
 def _certificates(programme: Programme, monitor: Monitor) -> Iterator[Answer]:

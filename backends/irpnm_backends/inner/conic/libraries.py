@@ -14,7 +14,9 @@ from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.inner.conic.programme import Answer, Programme
 
 _BRIEF = 20_000  # entries, below which a solve takes a moment
-_STATUSES: dict[str, Any] = {
+_STATUSES: dict[str | int, Any] = {  # Clarabel's names, and the numbers of SciPy's linprog
+    2: "infeasible",
+    3: "unbounded",
     "Solved": "solved",
     "AlmostSolved": "solved",
     "PrimalInfeasible": "infeasible",
@@ -91,18 +93,20 @@ def _interruptibly(solver: Any, monitor: Monitor) -> Any:
         pool.shutdown(wait=False)
 
 
-def by_highs(programme: Programme, monitor: Monitor) -> Answer:
+def by_highs(programme: Programme, monitor: Monitor, most_pivots: int | None = None) -> Answer:
     """A vertex of a linear programme. Other verdicts come without their certificates."""
     from scipy.optimize import linprog
 
     equal, A, b = programme.rows_of("zero"), programme.A.tocsr(), programme.b
     options = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+    if most_pivots is not None:
+        options["maxiter"] = most_pivots
     if (seconds := monitor.seconds_left()) < math.inf:
         options["time_limit"] = seconds
     found = linprog(programme.q, A[~equal], b[~equal], A[equal], b[equal], (None, None), options=options)
     monitor.tick()
     if found.status != 0:
-        return _failure(programme)
+        return _failure(programme)._replace(status=_STATUSES.get(found.status, "failed"))
     z = np.empty(b.size)
     z[equal], z[~equal] = -found.eqlin.marginals, -found.ineqlin.marginals
     return Answer("solved", found.x, z)

@@ -47,7 +47,7 @@ class ConicSolver:
                 d, lengths = (v[: problem.size] for v in (answer.x, np.abs(answer.x) * answer.stiffness**0.5))
                 for dust in _DUST:
                     escape(problem, np.where(lengths > dust * lengths.max(), d, 0.0), monitor)
-            elif judge.passes(*_snapped(problem, writer, answer)) or (
+            elif judge.passes(*_candidate(problem, writer, answer)) or (
                 not programme.polyhedral and finish(judge)
             ):
                 break
@@ -69,14 +69,16 @@ def _farkas(writer: Writer, answer: Answer) -> list[Array]:
     return [y for term, y in ys if not term.function.full_domain]
 
 
-def _snapped(problem: Canonical, writer: Writer, answer: Answer) -> tuple[Array, Multipliers]:
-    """The nearby point of dom g, exactly on its bounds and kinks, and the coupled terms' multipliers."""
-    x, ys, g = answer.x[: problem.size], writer.multipliers(answer.z), problem.g
-    count = len(problem.g_terms)
-    if count:
-        subgradient = np.sum(
-            [t.operator.adjoint(y) for t, y in zip(problem.g_terms, ys, strict=False)], axis=0
-        )
-        step = _SNAP / valid_metric(per_entry(answer.stiffness, answer.x.size)[: x.size], g)
-        x = g.prox(x + step * subgradient, step)
-    return x, tuple(ys[count:])
+def _candidate(problem: Canonical, writer: Writer, answer: Answer) -> tuple[Array, Multipliers]:
+    ys, count = writer.multipliers(answer.z), len(problem.g_terms)
+    stiffness = per_entry(answer.stiffness, answer.x.size)[: problem.size]
+    return snapped(problem, answer.x[: problem.size], ys[:count], stiffness), tuple(ys[count:])
+
+
+def snapped(problem: Canonical, x: Array, multipliers: Sequence[Array], stiffness: Array) -> Array:
+    """The nearby point of dom g, exactly on the bounds and kinks that the multipliers of its terms show."""
+    if not multipliers:
+        return x
+    pulls = [term.operator.adjoint(y) for term, y in zip(problem.g_terms, multipliers, strict=True)]
+    step = _SNAP / valid_metric(stiffness, problem.g)
+    return problem.g.prox(x + step * np.sum(pulls, axis=0), step)

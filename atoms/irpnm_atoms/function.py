@@ -67,6 +67,11 @@ class Function:
         return False
 
     @property
+    def surely_convex(self) -> bool:
+        """By a proof or on its author's word. Samples may miss a narrow well, so they give no `optimal`."""
+        return self.convex and not (self.trusted and "convex" in self.sampled)
+
+    @property
     def lower_bound(self) -> float:
         return -math.inf
 

@@ -100,9 +100,10 @@ def _needs_prox(piece: Piece) -> bool:
     function = piece.function
     if not isinstance(function, EntrywiseSmooth) or function.full_domain or not function.convex:
         return False
+    if np.any(np.isfinite(function.domain[1]) | (function.domain[0] != 0)):
+        return False  # floats crowd only at zero; at any other edge the prox could come no nearer than Ax − b
     with np.errstate(all="ignore"):
-        edge = function.interior(np.zeros(function.size), 0.0)
-        return bool(np.isfinite(function.closed_value(edge)))
+        return bool(np.isfinite(function.closed_value(np.zeros(function.size))))
 
 
 def fold_ridge(smooth: list[Piece], assembly: Assembly) -> PerEntry:

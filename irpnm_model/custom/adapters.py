@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from irpnm_atoms.arrays import Array, Explicit, Index, PerEntry, Shape, dense, i
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Function
 from irpnm_atoms.penalties.base import SLACK, Penalty
+from irpnm_atoms.penalties.norm1 import Norm1
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Diagonal, Implicit, Stored, Symmetric
 
 _SCALES = 1e-3, 1.0, 1e3
+_MAGNITUDES = np.geomspace(1e-7, 1e7, 48)  # near enough to each other for a jump to show between two
 _DIFFERENCE = 1e-7
+_JUMP = 1e3  # a prox that seems steeper has jumped between the two points of a difference
 
 
 class Adapter(Function):
@@ -140,12 +144,15 @@ class PenaltyAdapter(Adapter, Penalty):
             return self._matrix("jacobian", v, self._step(step))
         differences = Differences(lambda point: self.prox(point, step), v, _DIFFERENCE)
         if self.separable or self._diagonal:
-            return Diagonal(differences.entrywise().clip(0.0, 1 / (1 - step * self.weak_convexity)))
+            if self.weakly_convex:
+                return Diagonal(differences.entrywise().clip(0.0, 1 / (1 - step * self.weak_convexity)))
+            slopes = differences.entrywise()
+            return Diagonal(np.where((slopes > 0) & (slopes < _JUMP), slopes, 0.0))
         return differences
 
     @property
     def _safe_step(self) -> float:
-        return 1 / (1 + 2 * self.weak_convexity)
+        return 1 / (1 + 2 * self.weak_convexity) if self.weakly_convex else 1.0
 
     @cached_property
     def _diagonal(self) -> bool:
@@ -190,7 +197,25 @@ class PenaltyAdapter(Adapter, Penalty):
 
     @property
     def weak_convexity(self) -> float:
-        return float(self.user.weak_convexity)
+        return float(self.user.weak_convexity) or (math.inf if not self.user.convex or self.expands else 0.0)
+
+    @cached_property
+    def expands(self) -> bool:
+        """Whether a prox that is declared convex moves two points further apart than a convex one can."""
+        if self.user.weak_convexity or not self.user.convex:
+            return False
+        along, across = probe(self.size), probe(self.size, 1)
+        points = [scale * (along + k % 2 * 0.3 * across) for k, scale in enumerate(_MAGNITUDES)]
+        points += [points[-1] + _MAGNITUDES[-1] * turn * across for turn in (-0.4, -0.7, -1.1, -2.0)]
+        images = [self.prox(v, 1.0) for v in points]
+        for (u, x), (v, y) in pairwise(zip(points, images, strict=True)):
+            if (x - y) @ (x - y) > 1.01 * (x - y) @ (u - v) + 1e-6 * (u - v) @ (u - v):
+                return self._minimises(u, x, y) and self._minimises(v, y, x)  # else the prox is just wrong
+        return False
+
+    def _minimises(self, v: Array, x: Array, rival: Array) -> bool:
+        own, *others = (self._number("value", z) + norm(z - v) ** 2 / 2 for z in (x, rival, v))
+        return not own > min(others) + 1e-9 * abs(own) or math.isinf(own)
 
     @property
     def homogeneous(self) -> bool:
@@ -201,7 +226,17 @@ class PenaltyAdapter(Adapter, Penalty):
         return bool(self.user.elementwise)
 
     def take(self, index: Index) -> Penalty:
-        return PenaltyAdapter(self.user, np.arange(self.size)[index].shape)
+        part = PenaltyAdapter(self.user, np.arange(self.size)[index].shape)
+        part.expands = self.expands
+        return part
+
+    def relaxation(self) -> Penalty | None:
+        """The l1 norm, for a prox that sets some entries to zero and keeps others."""
+        sparse = any(
+            x.any() and not x.all()
+            for x in (self.prox(scale * probe(self.size), 1.0) for scale in _MAGNITUDES)
+        )
+        return Norm1(self.size) if sparse else None
 
 
 class SmoothAdapter(Adapter, Smooth):

@@ -43,7 +43,13 @@ def check_atom(atom: Any, /, *, shape: int | Shape | None = None, **constants: A
         return ContractReport(name, (Finding("fit for its role", False, str(error), {}),))
     function: Any = term.function()
     findings = check_smooth(function) if isinstance(function, Smooth) else check_penalty(function)
+    runs = findings[0].ok  # else the code may raise at any call
+    if runs and getattr(function, "expands", False):
+        what = "its prox moves points apart, so it is not convex. Set convex = False, or give weak_convexity"
+        findings = (Finding("convexity", False, what, {}), *findings)
     notes = [f"tested on an argument of shape {term.argument.shape}; shape= chooses another"]
+    if runs and not getattr(function, "weakly_convex", True):
+        notes.append("neither convex nor weakly convex, so a model with it is stationary at best")
     if function.sampled:
         basis = "sampled" if function.trusted else "declared"
         notes.append(f"{basis}, not proved: {', '.join(sorted(function.sampled))}")

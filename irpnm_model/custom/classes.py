@@ -52,6 +52,8 @@ class Penalty(_UserAtom):
     LinearOperator on flattened arrays), and `conjugate(y)`.
 
     Attributes:
+        convex: False declares a nonconvex penalty, such as one whose prox is a hard threshold. Without a
+            `weak_convexity`, its prox must be a global minimiser at every step.
         weak_convexity: The least α for which value + (α/2)‖x‖² is convex. Steps then stay below 1/α.
         lower_bound: A number that the value never falls below.
         coercive: Whether the value grows without bound in every direction.
@@ -60,6 +62,7 @@ class Penalty(_UserAtom):
             vectors of any length, and one step per entry; in return, working sets and merged proxes apply.
     """
 
+    convex: bool = True
     weak_convexity: float = 0.0
     homogeneous: bool = False
     elementwise: bool = False

@@ -15,6 +15,7 @@ from irpnm_model.custom.checking import as_term
 from irpnm_model.plots.figure import new_axes
 
 _POINTS = 601
+_JUMP = 8  # a rise that is this many times those on both sides of it is a jump
 
 
 def plot_atom(
@@ -28,8 +29,8 @@ def plot_atom(
 ) -> Any:
     """Draw an atom's value, derivative, prox and conjugate, and return the four Matplotlib axes.
 
-    Nothing is drawn where a value is infinite. An atom of several entries is drawn along the first, with
-    the others at zero.
+    Nothing is drawn where a value is infinite, and a jump is a dotted line. An atom of several entries is
+    drawn along the first, with the others at zero.
 
     Args:
         atom: Any atom that `check_atom` takes.
@@ -51,12 +52,12 @@ def plot_atom(
     exact = isinstance(function, Penalty) and function.has_prox
     with np.errstate(all="ignore"):
         values = along(function.value, u)
-        slopes = np.diff(values) / np.diff(u)
+        slopes = np.where(_jumps(values), np.nan, np.diff(values) / np.diff(u))
         # Where the atom has no prox or conjugate of its own, both come from a search over a grid.
         far = np.geomspace(1.02, 1e6, 300) * np.abs(u).max()
         grid = np.concatenate([-far[::-1], np.linspace(-far[0], far[0], 4 * _POINTS + 1).round(12), far])
         heights = along(function.value, grid)
-        if exact and step * np.max(function.weak_convexity) < 1:
+        if exact and (not function.weakly_convex or step * np.max(function.weak_convexity) < 1):
             prox = along(lambda v: function.prox(v, step), u)
         else:
             prox = grid[np.argmin(heights + (grid - u[:, None]) ** 2 / (2 * step), axis=1)]
@@ -74,9 +75,28 @@ def plot_atom(
         [term.name, *(f"{name}={c:g}" for name, c in constants.items() if isinstance(c, int | float))]
     )
     for ax, (x, y), title, letter in zip(axes, curves, titles, "uuvy", strict=True):
-        finite = np.isfinite(y)
-        ax.plot(x, np.where(finite, y, np.nan), marker="o" if finite.sum() == 1 else "", label=label)
+        _draw(ax, x, np.where(np.isfinite(y), y, np.nan), label, breaks=title != "derivative")
         ax.set(title=title, xlabel=letter, xlim=interval)
         ax.grid(True, alpha=0.3)
     axes[0].legend(loc="upper center")
     return axes
+
+
+def _jumps(y: Array) -> Array:
+    """A mask of the gaps between points across which a curve jumps, to a lone point or to another branch."""
+    rises = np.pad(np.nan_to_num(np.abs(np.diff(y)), posinf=0.0), 2, mode="reflect")
+    left, right = np.minimum(rises[:-4], rises[1:-3]), np.minimum(rises[3:-1], rises[4:])
+    return rises[2:-2] > _JUMP * np.maximum(left, right) + 1e-2 * np.ptp(np.append(y[np.isfinite(y)], 0.0))
+
+
+def _draw(ax: Any, x: Array, y: Array, label: str, breaks: bool) -> None:
+    """One line with a gap at each jump, a dotted one across it, and a dot for each lone point."""
+    jumps = np.flatnonzero(_jumps(y) & breaks)
+    broken_x, broken_y = np.insert(x, jumps + 1, x[jumps]), np.insert(y, jumps + 1, np.nan)
+    known = np.pad(np.isfinite(broken_y), 1)
+    lone = known[1:-1] & ~known[:-2] & ~known[2:]
+    (line,) = ax.plot(
+        broken_x, broken_y, marker="o" if lone.any() else "", markevery=lone.tolist(), label=label
+    )
+    if jumps.size:
+        ax.vlines((x[jumps] + x[jumps + 1]) / 2, y[jumps], y[jumps + 1], line.get_color(), "dotted")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import sympy
 from scipy import special
-from sympy import Abs, Max, Min, Piecewise, exp, log, sqrt
+from sympy import Abs, Max, Piecewise, exp, log, sqrt
 
 import irpnm_model as im
 from irpnm_atoms.symbolic.budget import attempt
@@ -145,6 +145,8 @@ def test_penalty_formula_matches_the_built_in_atom(formula, built_in, constants)
         (lambda u: (u**2 - 1) ** 2, None, {}),
         (lambda u: abs(u) + sympy.cos(u), None, {}),
         (lambda u: sympy.loggamma(u), None, {}),
+        (lambda u: sqrt(abs(u)) + sympy.cos(u), None, {}),
+        (lambda u: sympy.sign(u) ** 2 + u, (0, 5), {}),
         (lambda u: Piecewise((u**2, u >= 1), (sympy.oo, True)), None, {}),
     ],
 )
@@ -217,11 +219,19 @@ def test_the_prox_of_a_power_is_exact_to_rounding(p, step):
         (im.smooth_atom, lambda u: sqrt(abs(u)), {}, "kink at u = 0"),
         (im.smooth_atom, lambda u: 1 / u**2, {}, "not finite at u = 0"),
         (im.smooth_atom, lambda u: Piecewise((u**2, u < 1), (u**2 + 1, True)), {}, "jumps at u = 1"),
-        (im.penalty_atom, lambda u: sqrt(Abs(u)), {}, "u = 0.*weakly convex"),
-        (im.penalty_atom, lambda u, p: abs(u) ** p, {"p": 0.9}, "u = 0 .with p = 0.9.*weakly convex"),
-        (im.penalty_atom, lambda u: Min(abs(u), 2), {}, "concave kink at u = -2"),
+        (im.penalty_atom, lambda u: log(Abs(u)), {}, "falls to −∞ at u = 0"),
+        (im.penalty_atom, lambda u: Piecewise((0, abs(u) < 2), (1, True)), {}, "jumps at u = -2.*<="),
+        (
+            im.smooth_atom,
+            lambda u, y, eps: sqrt((u - y) ** 2 + eps**2),
+            {"y": 0.3, "eps": 0},
+            "kink at u = 0.3",
+        ),
+        (im.smooth_atom, lambda u: sympy.Ei(u - 1), {}, "not finite at u = 1"),
+        (im.smooth_atom, lambda u: sympy.coth(u - 1) ** 2, {}, "not finite at u = 1"),
+        (im.smooth_atom, lambda u: sympy.atan2(u - 2, -1), {}, "jumps at u = 2"),
+        (im.smooth_atom, lambda u: sympy.LambertW(u, -1), {}, "cannot be used"),
         (im.penalty_atom, lambda u: -(u**4), {}, "u = -inf.*weakly convex"),
-        (im.penalty_atom, lambda u: Piecewise((0, sympy.Eq(u, 0)), (1, True)), {}, "jumps at u = 0"),
         (im.penalty_atom, lambda u: abs(sympy.sin(u)), {}, "pieces"),
         (im.penalty_atom, lambda u: sympy.floor(u), {}, "floor"),
         (im.penalty_atom, "abs(u)", {}, "must be a function"),

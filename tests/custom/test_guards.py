@@ -33,3 +33,48 @@ def test_rounded_values_do_not_convict_a_gradient(finish):
 def test_a_wrong_gradient_is_still_found(level):
     with pytest.raises(im.ModelError, match=r"gradient of Waves.* is wrong"):
         im.minimize(Waves(lambda f: f + level, 1.02)(im.Variable(3)))
+
+
+class HardThreshold(im.Penalty):
+    def __init__(self, weight=1.0):
+        self.weight = weight
+
+    def value(self, x):
+        return self.weight * np.count_nonzero(x)
+
+    def prox(self, v, step):
+        return v * (v * v > 2 * step * self.weight)
+
+
+class Declared(HardThreshold):
+    convex = False
+
+
+class ThreeLargest(im.Penalty):
+    def value(self, x):
+        return 0.0 if np.count_nonzero(x) <= 3 else np.inf
+
+    def prox(self, v, step):
+        return v * (abs(v) >= np.sort(abs(v))[-3])
+
+
+@pytest.mark.parametrize("penalty", [HardThreshold(), HardThreshold(1e-4), Declared(), ThreeLargest()])
+def test_a_class_whose_prox_jumps_is_stationary_at_best(penalty):
+    A, x = np.random.default_rng(0).standard_normal((20, 40)), im.Variable(40)
+    result = im.minimize(im.sum_squares(A @ x - A[:, :3] @ TARGET) + penalty(x))
+    assert result.status == "stationary" and result.step > 0
+    np.testing.assert_allclose(result.x, np.append(TARGET, np.zeros(37)), atol=1e-8)
+
+
+@pytest.mark.parametrize("weight", [1e-9, 1.0, 1e9])
+def test_one_entry_is_enough_to_see_the_jump(weight):
+    x = im.Variable()
+    assert im.minimize(im.sum_squares(x - 3) + HardThreshold(weight)(x)).status == "stationary"
+
+
+def test_check_atom_says_what_it_checked():
+    assert im.check_atom(Declared()).ok and not im.check_atom(HardThreshold()).ok
+    assert "passed  convexity" in str(im.check_atom(im.norm1))
+    assert "passed  weak convexity (it is not convex" in str(im.check_atom(im.mcp, lam=1))
+    report = str(im.check_atom(im.norm0))
+    assert "passed  convexity" not in report and "neither convex nor weakly convex" in report

@@ -112,3 +112,10 @@ def test_the_tangent_jacobian_is_right_to_first_order():
     few, v, d = im.rank(im.Variable(V.shape)).function().ball(3), V.ravel(), rng.standard_normal(V.size)
     differences = (few.prox(v + 1e-5 * d, 1.0) - few.prox(v - 1e-5 * d, 1.0)) / 2e-5
     assert np.linalg.norm(few.jacobian(v, 1.0).apply(d) - differences) < 1e-3 * np.linalg.norm(differences)
+
+
+def test_the_plot_draws_the_jumps_of_a_prox():
+    pytest.importorskip("matplotlib").use("Agg")
+    prox = im.plot_atom(im.norm0, step=2.0)[2]
+    assert np.isnan(prox.lines[0].get_ydata()).sum() == 2
+    assert [line[0, 0] for line in prox.collections[0].get_segments()] == pytest.approx([-2, 2], abs=0.01)

@@ -58,7 +58,9 @@ def test_a_given_start_is_descended_from():
     (A, truth, rng), x = planted(2), im.Variable(80)
     objective, start = im.sum_squares(A @ x - A @ truth) + im.lq(x, 0.5), rng.standard_normal(80)
     result = im.minimize(objective, x0=start)
-    assert result.history[0].fun == pytest.approx(np.sum((A @ (start - truth)) ** 2) + np.sum(abs(start) ** 0.5))
+    assert result.history[0].fun == pytest.approx(
+        np.sum((A @ (start - truth)) ** 2) + np.sum(abs(start) ** 0.5)
+    )
     assert result.success and np.all(np.diff(result.history["fun"]) <= 1e-12)
 
 
@@ -112,7 +114,9 @@ def test_a_matrix_is_completed_without_a_full_svd(bounded, monkeypatch):
     rng, X = np.random.default_rng(0), im.Variable((120, 100))
     truth = rng.standard_normal((120, 3)) * [10, 3, 1] @ rng.standard_normal((3, 100))
     seen, svd = rng.random(truth.shape) < 0.3, np.linalg.svd
-    monkeypatch.setattr(np.linalg, "svd", lambda M, **options: svd(M, **options) if min(M.shape) < 50 else None)
+    monkeypatch.setattr(
+        np.linalg, "svd", lambda M, **options: svd(M, **options) if min(M.shape) < 50 else None
+    )
     fit = im.sum_squares(X[seen] - truth[seen])
     result = im.minimize(fit, [im.rank(X) <= 3]) if bounded else im.minimize(fit + 100 * im.rank(X))
     assert result.status == "stationary"

@@ -82,7 +82,9 @@ def convexity(subject: PenaltySubject) -> bool | str:
         rise = float((v - a) @ (b - a)) / step - alpha * norm(a - b) ** 2 / 2
         holds = at_least(f.value(b), f.value(a) + rise, norm(v) * (norm(a) + norm(b)) / step)
         demand(holds, f"{what}, or a is not the prox of v", a=a, b=b, v=v, step=step)
-    return f"weak convexity: it is not convex, but is so once {alpha:g}·‖u‖²/2 is added" if alpha else True
+    return (
+        f"weak convexity (it is not convex, but becomes so when {alpha:g}·‖u‖²/2 is added)" if alpha else True
+    )
 
 
 def jacobian(subject: PenaltySubject) -> None:

@@ -6,48 +6,25 @@ With SIDE = U they are the ordinary ones; with SIDE inside a piece and U at its 
 
 import itertools
 from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
 
 import sympy
 from sympy import Expr
 
 from irpnm_atoms.symbolic.budget import attempt
+from irpnm_atoms.symbolic.special import REWRITTEN, SPECIAL, THROUGH_ZERO, Erfc, Expm1, Side
 
 U = sympy.Symbol("u", real=True)
 SIDE = sympy.Symbol("<side>", real=True)
 _MAX_BRANCHES = 64
-
-
-class Erfc(sympy.Function):
-    """erfc, which SymPy would rewrite as 2 − erfc(−z) and so lose every digit of a small tail."""
-
-    is_positive = True
-
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return -2 * sympy.exp(-(self.args[0] ** 2)) / sympy.sqrt(sympy.pi)
-
-
-class Expm1(sympy.Function):
-    """e^z − 1."""
-
-    is_real = True
-
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return sympy.exp(self.args[0])
-
-
-class Side(sympy.Function):
-    """The sign of the argument, which is taken to be +1 at zero."""
-
-    is_real = True
-
-    def _eval_power(self, exponent: Expr) -> Expr | None:
-        return self ** (exponent % 2) if exponent.is_Integer and exponent != 1 and exponent != 0 else None
+_LONGEST_FACTORED = 60  # operations; longer expressions use up the time limit for nothing
 
 
 def stabilised(formula: Expr) -> Expr:
     """The same function, written so that it can be evaluated far out."""
     formula = formula.xreplace({number: _simple(number) for number in formula.atoms(sympy.Float)})
-    formula = formula.replace(sympy.erf, lambda z: 1 - Erfc(z)).replace(sympy.erfc, Erfc)
+    formula = formula.replace(lambda e: e.func in REWRITTEN, lambda e: REWRITTEN[e.func](e.args[0]))
     formula = formula.replace(lambda e: e.is_Add and e.has(Erfc), _other_tail)
     formula = formula.replace(
         lambda e: isinstance(e, sympy.log) and e.args[0].is_Add and _has_fraction_of_exp(e.args[0]),
@@ -65,8 +42,8 @@ def _simple(number: sympy.Float) -> Expr:
 def _other_tail(total: Expr) -> Expr:
     """k·(2 − erfc z) as k·erfc(−z)."""
     constant, rest = total.as_coeff_Add()
-    factor, tail = rest.as_coeff_Mul()
-    return -factor * Erfc(-tail.args[0]) if isinstance(tail, Erfc) and constant == -2 * factor else total
+    times, tail = rest.as_coeff_Mul()
+    return -times * Erfc(-tail.args[0]) if isinstance(tail, Erfc) and constant == -2 * times else total
 
 
 def _with_expm1(total: Expr) -> Expr:
@@ -85,7 +62,7 @@ def _has_fraction_of_exp(e: Expr) -> bool:
 
 def derivative(e: Expr) -> Expr:
     """The derivative in U within a piece. SymPy's own would put Dirac deltas and 0/0 at the joints."""
-    if not e.has(U) or isinstance(e, sympy.sign | sympy.Heaviside):
+    if not e.has(U) or isinstance(e, sympy.sign | sympy.Heaviside | Side):
         return sympy.S.Zero
     if e == U:
         return sympy.S.One
@@ -141,8 +118,19 @@ def factored(e: Expr) -> Expr:
         return e
     # Expanding (u − y)² would bring in the very cancellation that this is meant to remove.
     hidden = {part: sympy.Dummy(real=True) for part in linear_parts(e)}
-    result = attempt(lambda: sympy.factor(e.xreplace(hidden)), e).xreplace({v: k for k, v in hidden.items()})
+    result = attempt(lambda: factor(e.xreplace(hidden)), e).xreplace({v: k for k, v in hidden.items()})
     return result if sympy.count_ops(result) <= sympy.count_ops(e) + 2 else e
+
+
+def factor(e: Expr) -> Expr:
+    """SymPy's, which would take exp(−(u² − 900)²) for a polynomial of a huge degree in exponentials."""
+    if sympy.count_ops(e) > _LONGEST_FACTORED:
+        return e
+    involved = (
+        part for part in e.atoms(sympy.exp) if part.exp.has(sympy.Add) or abs(part.exp.as_coeff_Mul()[0]) > 8
+    )
+    hidden = {part: sympy.Dummy(positive=True) for part in involved}
+    return sympy.factor(e.xreplace(hidden)).xreplace({v: k for k, v in hidden.items()})
 
 
 def linear_parts(e: Expr) -> set[Expr]:
@@ -173,13 +161,22 @@ def switches(formula: Expr) -> set[Expr]:
             found.update(a - b for a, b in itertools.combinations(e.args, 2))
         elif e.is_Pow and not (e.exp.is_Integer and e.exp > 0):
             found.add(e.base)
-        elif isinstance(e, sympy.asin | sympy.acos | sympy.atanh | sympy.acosh | sympy.erfinv):
-            found.update((e.args[0] - 1, e.args[0] + 1))
-        elif isinstance(
-            e, sympy.Abs | sympy.sign | sympy.Heaviside | sympy.log | sympy.loggamma | sympy.gamma
-        ):
-            found.add(e.args[0])
-    return {e for e in found if e.has(U) and not e.is_positive}
+        elif isinstance(e, sympy.Heaviside | sympy.atan2):
+            found.update(e.args)
+        elif e.func in SPECIAL:
+            found.update(e.args[-1] - point for point in SPECIAL[e.func].breaks)
+    return {factor for e in found for factor in _vanishing(e)}
+
+
+def _vanishing(e: Expr) -> set[Expr]:
+    """Simpler expressions, one of which is zero wherever e is, apart from the constants' own zeros."""
+    if not e.has(U) or e.is_positive or e.is_negative:
+        return set()
+    if e.is_Mul:
+        return {part for factor in e.args for part in _vanishing(factor)}
+    if e.is_Pow or isinstance(e, THROUGH_ZERO):
+        return _vanishing(e.args[0])
+    return _vanishing(e.args[0] - 1) if isinstance(e, sympy.log) else {e}
 
 
 def branches(e: Expr) -> set[Expr]:
@@ -204,16 +201,25 @@ def branches(e: Expr) -> set[Expr]:
     return done
 
 
-def zeros(switch: Expr) -> set[Expr] | None:
-    """Formulas in the constants among which are all zeros of the switch; None if it is no quadratic."""
-    roots: set[Expr] = set()
-    for form in branches(switch):
-        form = form if form.is_polynomial(U) else sympy.together(form).as_numer_denom()[0]
-        if _degree(form) > 2:
-            return None
-        c, b, a = (e.xreplace({U: 0}) for e in (form, derivative(form), derivative(derivative(form)) / 2))
-        if a != 0:
-            roots.update((-b + sign * sympy.sqrt(b * b - 4 * a * c)) / (2 * a) for sign in (1, -1))
-        elif b != 0:
-            roots.add(-c / b)
-    return {root for root in roots if not root.has(sympy.I, sympy.zoo, sympy.nan)}
+class Quadratic(NamedTuple):
+    """a·u² + b·u + c. The discriminant is expanded, so that what cancels in it does so exactly."""
+
+    a: Expr
+    b: Expr
+    c: Expr
+    discriminant: Expr
+
+
+@lru_cache(maxsize=1024)
+def quadratic(e: Expr) -> Quadratic | None:
+    if _degree(e) > 2:
+        return None
+    c, b, a = (part.xreplace({U: sympy.S.Zero}) for part in (e, derivative(e), derivative(derivative(e)) / 2))
+    return Quadratic(a, b, c, sympy.expand(b * b - 4 * a * c))
+
+
+def quadratics(switch: Expr) -> set[Quadratic] | None:
+    """Those among whose zeros are all of the switch's, if there are such."""
+    forms = (e if e.is_polynomial(U) else sympy.together(e).as_numer_denom()[0] for e in branches(switch))
+    found = {quadratic(e) for e in forms if e.has(U)}
+    return None if None in found else {each for each in found if each}

@@ -37,7 +37,6 @@ class FromFormula(Entrywise):
     @classmethod
     def _checked(cls, formula: Formula, constants: dict[str, PerEntry]) -> Survey:
         survey = Survey(Curve(formula, constants))
-        survey.curve.require_continuous()
         cls(survey.curve.columns, survey=survey).validate()
         return survey
 

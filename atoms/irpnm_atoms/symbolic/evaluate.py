@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 import sympy
-from scipy import special
 from sympy import Expr
 
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.symbolic import wide
-from irpnm_atoms.symbolic.calculus import Erfc, Expm1, Side
+from irpnm_atoms.symbolic.special import REWRITTEN, SPECIAL, Erfc, Expm1, Side
 from irpnm_atoms.symbolic.wide import Wide
 
 # Beyond this exponent, a product of a few exponentials may overflow.
@@ -26,45 +25,23 @@ def _fold(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     return lambda *values: functools.reduce(function, values)
 
 
-def _right_of_poles(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda z: np.where(z >= 0, function(z), np.nan)
-
-
-_SAME_NAME = "exp log sin cos sinh cosh tanh sign asin acos atan atan2 asinh acosh atanh"
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    **{getattr(sympy, name): getattr(np, name) for name in _SAME_NAME.split()},
-    sympy.Abs: np.abs,
-    sympy.Max: _fold(np.maximum),
-    sympy.Min: _fold(np.minimum),
-    sympy.Heaviside: np.heaviside,
-    sympy.And: _fold(np.logical_and),
-    sympy.Or: _fold(np.logical_or),
-    sympy.Not: np.logical_not,
-    sympy.ITE: np.where,
+_RELATIONS = {
     sympy.Lt: operator.lt,
     sympy.Le: operator.le,
     sympy.Gt: operator.gt,
     sympy.Ge: operator.ge,
     sympy.Eq: operator.eq,
     sympy.Ne: operator.ne,
-    sympy.sech: lambda z: 1 / np.cosh(z),
-    sympy.erfinv: special.erfinv,
-    sympy.erfi: special.erfi,
-    sympy.gamma: _right_of_poles(special.gamma),
-    sympy.loggamma: _right_of_poles(special.gammaln),
-    sympy.polygamma: special.polygamma,
-    sympy.LambertW: lambda z: np.where(z >= -1 / np.e, special.lambertw(z).real, np.nan),
-    sympy.besseli: special.iv,
-    sympy.besselj: special.jv,
-    sympy.besselk: special.kv,
-    sympy.Ei: special.expi,
-    sympy.expint: special.expn,
-    sympy.Si: lambda z: special.sici(z)[0],
-    sympy.lowergamma: lambda a, z: special.gammainc(a, z) * special.gamma(a),
-    sympy.uppergamma: lambda a, z: special.gammaincc(a, z) * special.gamma(a),
-    Erfc: special.erfc,
-    Expm1: np.expm1,
-    Side: lambda z: 1.0 - 2.0 * (z < 0),
+}
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    **{function: known.compute for function, known in SPECIAL.items()},
+    **_RELATIONS,
+    sympy.Max: _fold(np.maximum),
+    sympy.Min: _fold(np.minimum),
+    sympy.And: _fold(np.logical_and),
+    sympy.Or: _fold(np.logical_or),
+    sympy.Not: np.logical_not,
+    sympy.ITE: np.where,
 }
 _GROWING = {sympy.exp: wide.exp, sympy.cosh: wide.cosh, sympy.sinh: wide.sinh}
 _ARITHMETIC = (
@@ -80,22 +57,20 @@ def require_supported(e: Expr) -> None:
     for part in sympy.preorder_traversal(e):
         if part is sympy.I or part is sympy.zoo or part is sympy.nan:
             raise ModelError(f"The formula holds {part}, which is not a real number.")
-        if part.args and not isinstance(part, _ARITHMETIC) and part.func not in _FUNCTIONS:
-            names = sorted(
-                f.__name__
-                for f in _FUNCTIONS
-                if issubclass(f, sympy.Function) and f not in (Side, Erfc, Expm1)
-            )
+        known = isinstance(part, _ARITHMETIC) or part.func in _FUNCTIONS
+        if part.args and (not known or (isinstance(part, sympy.LambertW) and len(part.args) > 1)):
+            names = sorted(f.__name__ for f in (*SPECIAL, *REWRITTEN) if f not in (Side, Erfc, Expm1))
             raise ModelError(
                 f"The formula or a derivative of it holds {part}, which cannot be used. Formulas may use "
-                f"arithmetic, powers, Piecewise, Max, Min, erf, erfc, {', '.join(names)}."
+                f"arithmetic, powers, Piecewise, Max, Min, {', '.join(names)}."
             )
 
 
 def evaluate(e: Expr, values: Mapping[Expr, Any], *, denoise: bool = False) -> Any:
     """The value, silently NaN or infinite where it is undefined. It may be a scalar, or one of `values`.
 
-    With `denoise`, a sum that cancels down to its rounding errors is exactly zero.
+    With `denoise`, a sum that cancels down to its rounding errors is exactly zero, and so is the gap between
+    the two sides of such a comparison.
     """
     with np.errstate(all="ignore"):
         walk = _Walk(values, denoise)
@@ -166,6 +141,8 @@ class _Walk:
         if isinstance(e, sympy.log) and (small := _less_one(e.args[0])) is not None:
             return np.log1p(self(small))
         arguments = [self(argument) for argument in e.args]
+        if self.denoise and e.func in _RELATIONS:
+            arguments = [self.sum([arguments[0], -arguments[1]]), 0.0]
         if e.func in _GROWING or e.func in (Erfc, Expm1):
             risky = arguments[0] > _RISKY**0.5 if e.func is Erfc else np.abs(arguments[0]) > _RISKY
             self.risky = self.risky | risky if risky.any() else self.risky

@@ -5,7 +5,6 @@ from __future__ import annotations
 import uuid
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import sympy
 from sympy import Expr
@@ -13,8 +12,9 @@ from sympy import Expr
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.symbolic import calculus
 from irpnm_atoms.symbolic.budget import attempt
-from irpnm_atoms.symbolic.calculus import SIDE, Erfc, Expm1, Side, U, derivative
+from irpnm_atoms.symbolic.calculus import SIDE, Quadratic, U, derivative
 from irpnm_atoms.symbolic.evaluate import require_supported
+from irpnm_atoms.symbolic.special import Erfc, Expm1, Side
 
 TARGET, STEP = sympy.symbols("<v> <t>", real=True)
 
@@ -24,10 +24,16 @@ def constant(name: str) -> sympy.Symbol:
 
 
 class Formula:
-    """φ(U; constants) on the interval `domain`. It holds expressions only, so it pickles."""
+    """φ(U; constants) on the interval `domain`. It holds expressions only, so it pickles.
 
-    def __init__(self, written: Expr, names: Sequence[str], domain: tuple[float, float]) -> None:
+    `convex` says that the caller has a proof of convexity on the domain.
+    """
+
+    def __init__(
+        self, written: Expr, names: Sequence[str], domain: tuple[float, float], convex: bool = False
+    ) -> None:
         self.key = uuid.uuid4()  # the same in every copy
+        self.convex = convex
         self.written, self.names, self.domain = written, tuple(names), domain
         self.value = calculus.stabilised(written)
         require_supported(self.value)
@@ -36,16 +42,20 @@ class Formula:
         self.first, self.second = calculus.factored(first), calculus.factored(derivative(first))
         require_supported(sympy.Add(self.first, self.second, evaluate=False))
 
-        # The joints are the zeros of the switches: formulas where those are quadratics, else found by search.
-        self.joints: list[Expr] = []
+        # The joints are the zeros of the switches: roots where those are quadratics, else found by search.
+        joints: set[Quadratic] = set()
         self.searched: list[Expr] = []
         for switch in sorted(calculus.switches(self.value), key=sympy.default_sort_key):
-            zeros = attempt(lambda switch=switch: calculus.zeros(switch), None)  # type: ignore[misc]
-            self.joints += zeros or ()
-            self.searched += [switch] if zeros is None else []
-        self.joints = sorted(set(self.joints) - {sympy.S.Zero}, key=sympy.default_sort_key)
-        centres = {zero for part in calculus.linear_parts(self.value) for zero in calculus.zeros(part) or ()}
-        self.centres = sorted(centres, key=sympy.default_sort_key)
+            found = attempt(lambda switch=switch: calculus.quadratics(switch), None)  # type: ignore[misc]
+            joints |= found or set()
+            self.searched += [switch] if found is None else []
+        # Where an inner sum vanishes, the formula may have a narrow feature. Lines come first.
+        sums = {calculus.quadratic(part) for part in self.value.atoms(sympy.Add) if part.has(U)}
+        self.centres = sorted(
+            filter(None, sums), key=lambda each: (each.a != 0, sympy.default_sort_key(each))
+        )
+        # A search misses a zero that is only touched, as that of a sum of squares, which lies at a centre.
+        self.joints = sorted(joints.union(self.centres if self.searched else ()), key=sympy.default_sort_key)
 
         self.in_pieces = self.first.has(SIDE) or self.second.has(SIDE)
         self.oscillates = any(e.has(U) for e in self.value.atoms(sympy.sin, sympy.cos, sympy.besselj))
@@ -53,17 +63,10 @@ class Formula:
             lambda: self.value.xreplace({U: -U}) == self.value, False
         )
         self.quadratic_pieces = not self.second.has(U)
-        self._proofs: dict[tuple[Any, ...], bool] = {}
 
-    def proves_nonnegative(self, e: Expr, positive: frozenset[str], right_half: bool) -> bool:
-        """Whether SymPy can tell that e ≥ 0, given which constants are positive and whether u is."""
-        key = e, positive, right_half
-        if key not in self._proofs:
-            signed = {constant(name): sympy.Dummy(positive=True) for name in positive}
-            if right_half or self.even:
-                signed[U] = signed[SIDE] = sympy.Dummy(positive=True)
-            self._proofs[key] = attempt(lambda: _nonnegative(_decided(e.xreplace(signed))), False, 0.15)
-        return self._proofs[key]
+    @cached_property
+    def third(self) -> Expr:
+        return derivative(self.second)
 
     @cached_property
     def prox_equation(self) -> tuple[int, list[Expr]] | None:
@@ -89,7 +92,7 @@ class Formula:
         return Formulas(
             value,
             latex,
-            prox=f"the u with u + t·φ′(u) = v, for φ′ = {slope}, "
+            prox=f"the best of the joints and the u with u + t·φ′(u) = v, for φ′ = {slope}, "
             + ("in closed form" if closed else "by a safeguarded Newton method"),
             conjugate="Σ y·u − φ(u) at the u with φ′(u) = y",
         )
@@ -97,12 +100,6 @@ class Formula:
 
 def _decided(e: Expr) -> Expr:
     return e.replace(lambda part: isinstance(part, Side) and part.args[0].is_positive, lambda _: sympy.S.One)
-
-
-def _nonnegative(e: Expr) -> bool:
-    if isinstance(e, sympy.Piecewise):
-        return all(_nonnegative(value) for value, _ in e.args)
-    return bool(e.is_extended_nonnegative or sympy.factor(e).is_extended_nonnegative)
 
 
 def _readable(e: Expr) -> str:

@@ -2,37 +2,39 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar
-from irpnm_atoms.errors import AssumptionError
-from irpnm_atoms.penalties.base import SLACK, EntrywisePenalty, Penalty
+from irpnm_atoms.arrays import EPS, Array, PerEntry, collapse, is_scalar
+from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.folded import ConcavePart
+from irpnm_atoms.penalties.global_prox import GlobalProx
 from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.norm1 import Norm1
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symbolic.entrywise import FromFormula
 from irpnm_atoms.symbolic.inverse import Inverse
 
-_NOT_WEAKLY_CONVEX = ", so no added quadratic makes it convex, and a penalty must be weakly convex"
+_SAME_FLOAT = 8 * EPS  # a scale or a shift may move a point off its jump by this much
 
 
 @dataclass(frozen=True, eq=False)
-class FormulaPenalty(FromFormula, EntrywisePenalty):
+class FormulaPenalty(FromFormula, GlobalProx):
     def validate(self) -> None:
         curve = self.curve
         curve.refuse(
-            curve.kinks < 0,
-            curve.knots[1:-1],
-            "the formula has a concave kink at u = {}" + _NOT_WEAKLY_CONVEX,
+            curve.above_limits,
+            curve.knots,
+            "the formula jumps at u = {} and does not take the lower value there, so it may have no minimum. "
+            "Move that point to the lower piece, by <= in place of < or the reverse",
         )
-        for knots, limits in zip((curve.knots[:-1], curve.knots[1:]), curve.curvatures, strict=True):
-            curve.refuse(limits == -np.inf, knots, "the curvature falls to −∞ at u = {}" + _NOT_WEAKLY_CONVEX)
-        if curve.formula.oscillates and np.any(self.survey.weak_convexity > 1e15):
-            raise AssumptionError(f"the curvature has no lower bound far out{_NOT_WEAKLY_CONVEX}.")
+        if not self.weakly_convex:
+            message = "the formula falls to −∞ at u = {} and is not weakly convex. Bound it from below"
+            for knots, limits in zip((curve.knots[:-1], curve.knots[1:]), curve.values, strict=True):
+                curve.refuse(limits == -np.inf, knots, message)
 
     @property
     def _inverse(self) -> Inverse:
@@ -46,9 +48,45 @@ class FormulaPenalty(FromFormula, EntrywisePenalty):
         if self.curve.bounded:
             inside = u.clip(*self.curve.domain)
             u = np.where(np.abs(u - inside) <= 1e-12 * np.abs(u).max(), inside, u)
-        return self.curve.value(u)
+        curve = self.curve
+        values = curve.value(u)
+        for row in np.flatnonzero((curve.broken | (~curve.inner & np.isfinite(curve.knots))).any(axis=1)):
+            knot = curve.knots[row]
+            values = np.where(np.abs(u - knot) <= _SAME_FLOAT * np.abs(knot), curve.knot_values[row], values)
+        return values
+
+    def _convex_at(self, step: PerEntry) -> bool:
+        return self.weakly_convex and bool(np.all(step * self.survey.weak_convexity < 1))
+
+    def prox_between(self, v: Array, step: PerEntry, low: PerEntry, high: PerEntry) -> Array:
+        if self._convex_at(step):
+            return self.entry_prox(v, step).clip(low, high)
+        exact, reach = v.astype(float, copy=False), math.inf
+        if self.curve.formula.oscillates:  # no point is better that lies further off than this one allows
+            near = exact.clip(low, high).clip(*self.curve.domain)
+            room = 2 * step * (self.curve.value(near) - self.survey.lower_bound) + (near - exact) ** 2
+            reach = min(np.max(np.abs(exact) + np.sqrt(np.abs(room))), np.max(np.abs(self.curve.domain))) + 1
+        x = self.survey.landscape(reach).prox(exact, np.maximum(step, 1e-300), low, high)
+        return np.where(step == 0, exact.clip(low, high), x).astype(v.dtype, copy=False)
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        corner = np.any(x == self.curve.corners, axis=0)
+        slopes, bends = (self.curve.derivative(order, x) for order in (1, 2))
+        return np.where(corner, 0.0, slopes), np.where(corner, np.inf, bends)
+
+    def within(self, low: PerEntry, high: PerEntry) -> Penalty | None:
+        return None if self.curve.formula.oscillates and self.weakly_convex else super().within(low, high)
+
+    def stricter(self, factor: float) -> Penalty:
+        return self if self.curve.formula.oscillates else self.scaled(factor)
+
+    def relaxation(self) -> Penalty | None:
+        sparse = self.absolute and np.any(self.curve.corners == 0, axis=0).all()
+        return Norm1(self.size, weights=self.weights) if sparse else None
 
     def entry_prox(self, v: Array, step: PerEntry) -> Array:
+        if not self._convex_at(step):
+            return super().entry_prox(v, step)
         if not np.all(step):
             return np.where(step == 0, v, self.entry_prox(v, np.where(step == 0, 1e-300, step)))
         if self._slopes is not None:
@@ -62,6 +100,8 @@ class FormulaPenalty(FromFormula, EntrywisePenalty):
         )
 
     def entry_prox_derivative(self, v: Array, step: PerEntry) -> Array:
+        if not self._convex_at(step):
+            return super().entry_prox_derivative(v, step)
         x = None if self.curve.formula.quadratic_pieces else self.entry_prox(v, step)
         derivative = self._inverse.derivative(v, step, x)
         return derivative if np.all(step) else np.where(step == 0, 1.0, derivative)
@@ -90,19 +130,23 @@ class FormulaPenalty(FromFormula, EntrywisePenalty):
             gain = y * point - self.curve.value(point)
             x, best = np.where(gain > best, point, x), np.maximum(gain, best)
         step = 0.9 / np.max(self.survey.weak_convexity)
-        for _ in range(30):
+        for _ in range(30 if step else 0):
             x = self._inverse.solve(x + step * y, step)
         return x
 
     @property
     def weak_convexity(self) -> PerEntry:
-        return self.weights * self.survey.weak_convexity
+        modulus = self.survey.weak_convexity
+        return math.inf if np.isinf(modulus).any() else self.weights * modulus
 
     @property
     def full_domain(self) -> bool:
-        return not self.curve.bounded
+        return not (self.curve.bounded or self.curve.gaps.any())
 
     def project(self, x: Array) -> Array:
+        if self.curve.gaps.any():
+            outside = np.isinf(self.entry_costs(x))
+            return np.where(outside, self.prox(x, 1e-200), x) if outside.any() else x
         return np.where(self.weights == 0, x, x.clip(*self.curve.domain)) if self.curve.bounded else x
 
     @property
@@ -116,6 +160,7 @@ class FormulaPenalty(FromFormula, EntrywisePenalty):
         inner = curve.knots[1:-1]
         if (
             curve.bounded
+            or not self.weakly_convex
             or np.any((curve.kinks != 0) & (inner != 0))
             or curve.value(np.zeros(curve.columns)).any()
         ):

@@ -18,12 +18,10 @@ from irpnm_atoms.symbolic.entrywise import FromFormula
 class FormulaSmooth(FromFormula, EntrywiseSmooth):
     def validate(self) -> None:
         curve = self.curve
-        inner = curve.knots[1:-1]
-        inside = (inner > curve.knots[0]) & (inner < curve.knots[-1])
-        broken = (curve.kinks != 0) | ~np.isfinite(curve.slopes.start[1:])
+        curve.require_continuous()
         curve.refuse(
-            inside & broken,
-            inner,
+            curve.inner & np.isfinite(curve.corners),
+            curve.knots,
             "the formula has a kink at u = {}, and a smooth atom needs a derivative everywhere. "
             "Use penalty_atom for it",
         )
@@ -69,8 +67,7 @@ class FormulaSmooth(FromFormula, EntrywiseSmooth):
     def twice_differentiable(self) -> bool:
         curve = self.curve
         jumps = curve.jumps(curve.curvatures, curve.formula.second)
-        inside = (curve.knots[1:-1] > curve.knots[0]) & (curve.knots[1:-1] < curve.knots[-1])
-        return not np.any(inside & ((jumps != 0) | ~np.isfinite(curve.curvatures.start[1:])))
+        return not np.any(curve.inner[1:-1] & ((jumps != 0) | ~np.isfinite(curve.curvatures.start[1:])))
 
     @property
     def quadratic(self) -> bool:
@@ -80,8 +77,8 @@ class FormulaSmooth(FromFormula, EntrywiseSmooth):
     def _centre(self) -> tuple[Array, Array, Array]:
         """The point from which residuals are measured, with φ′ and φ″ there."""
         curve = self.curve
-        centres = [*curve.formula.centres[:1], 0.0]
-        point = np.nan_to_num(np.zeros(curve.columns) + (curve.at(centres[0], 0.0) if centres[1:] else 0.0))
+        lines = curve.roots(each for each in curve.formula.centres[:1] if each.a == 0)
+        point = np.nan_to_num([*lines, np.zeros(curve.columns)][0], posinf=0.0, neginf=0.0)
         return point, self.first(point), np.abs(self.second(point))
 
     def typical_curvature(self, u: Array) -> PerEntry:

@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 from sympy import Expr
 
 from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar
 from irpnm_atoms.function import Tails
+from irpnm_atoms.symbolic.budget import attempt
 from irpnm_atoms.symbolic.curve import Curve
 from irpnm_atoms.symbolic.inverse import Inverse
+from irpnm_atoms.symbolic.landscape import Landscape
+from irpnm_atoms.symbolic.proofs import Prover
+from irpnm_atoms.symbolic.sampling import grid
 
 _SAMPLED_ENTRIES = 24
-_OFFSETS = np.geomspace(1e-30, 1e30, 601)[:, None]
+_ENDLESS = 1e15  # a curvature that samples this far out reach has no bound
 
 
 class Survey:
     def __init__(self, curve: Curve) -> None:
         self.curve, self.formula = curve, curve.formula
+        self._landscape: Landscape | None = None
 
     @cached_property
     def inverse(self) -> Inverse:
@@ -42,20 +46,7 @@ class Survey:
 
     @cached_property
     def grid(self) -> Array:
-        """Increasing points of the sample's domain, at every scale around each joint and centre."""
-        sample = self.sample
-        knots = np.where(np.isfinite(sample.knots), sample.knots, np.nan)
-        centres = [
-            *knots,
-            *(np.broadcast_to(sample.at(e, 0.0), sample.columns) for e in self.formula.centres),
-        ]
-        rows = [c + sign * _OFFSETS for c in centres if np.isfinite(c).any() for sign in (1, -1)]
-        rows += [np.linspace(start, end, 33) for start, end in pairwise(knots)]
-        grid = np.vstack(rows)
-        usable = (grid > sample.knots[0]) & (grid < sample.knots[-1])
-        for knot in knots:
-            usable &= ~(np.abs(grid - knot) <= 1e-9 * np.abs(knot))
-        return np.sort(np.where(usable, grid, sample.sides[0])[usable.any(axis=1)], axis=0)
+        return grid(self.sample)
 
     def least(self, e: Expr, sign: float = 1.0) -> tuple[Array, Array]:
         """The least value of sign·e that is found for each sampled entry, and where."""
@@ -75,9 +66,25 @@ class Survey:
             points = np.linspace(below, above, 65)
         return best, place
 
+    def landscape(self, reach: float) -> Landscape:
+        if self._landscape is None or self._landscape.reach < reach:
+            self._landscape = Landscape(self.curve, 2 * reach)
+        return self._landscape
+
     def _proves(self, e: Expr) -> bool:
-        positive = frozenset(name for name, values in self.curve.constants.items() if np.all(values > 0))
-        return self.formula.proves_nonnegative(e, positive, bool(np.all(self.curve.domain[0] >= 0)))
+        """Whether the value or the second derivative is shown to be nonnegative."""
+        low, high = self.curve.domain
+        prover = Prover(self.curve, np.maximum(low, 0.0) if self.formula.even else low, high)
+        return attempt(lambda: prover.nonnegative(e), False, 0.6)
+
+    @cached_property
+    def _proved_convex(self) -> bool:
+        formula = self.formula
+        if formula.convex or (
+            not self.curve.searched and (formula.quadratic_pieces or self._proves(formula.second))
+        ):
+            return True
+        return attempt(lambda: Prover(self.curve, *self.curve.domain).convex(formula.value), False, 0.6)
 
     def _concavity(self, sign: float) -> PerEntry:
         """The largest value of −sign·φ″, or zero."""
@@ -89,7 +96,15 @@ class Survey:
 
     @cached_property
     def weak_convexity(self) -> PerEntry:
-        return self._concavity(1.0)
+        curve = self.curve
+        if self.formula.convex:
+            return 0.0
+        if curve.broken.any() or curve.gaps.any() or np.any(curve.kinks < 0):
+            return math.inf
+        if np.any(np.equal(curve.curvatures, -np.inf)):
+            return math.inf
+        concavity = self._concavity(1.0)
+        return math.inf if self.formula.oscillates and np.any(concavity > _ENDLESS) else concavity
 
     @cached_property
     def concave_pieces(self) -> bool:
@@ -106,6 +121,7 @@ class Survey:
             ends = ends[np.isinf(ends)]
         if np.isnan(ends).any():
             return -math.inf
+        ends = np.append(ends, sign * self.curve.knot_values[self.curve.broken])
         least = float(min(ends.min(initial=np.inf), self.least(self.formula.value, sign)[0].min()))
         return least if sign * least == 0 else least - 1e-9 * abs(least)
 
@@ -113,6 +129,8 @@ class Survey:
     def nonnegative(self) -> bool:
         """Whether φ ≥ 0 is proved."""
         curve = self.curve
+        if np.any(curve.knot_values[curve.broken] < 0):
+            return False
         if not self.formula.quadratic_pieces:
             return self._proves(self.formula.value)
         with np.errstate(all="ignore"):
@@ -121,7 +139,13 @@ class Survey:
             curve.knots[:-1], curve.knots[1:]
         )
         return bool(
-            np.min([*curve.values, curve.table(self.formula.sided, vertices, curve.sides, True)]) >= 0
+            np.min(
+                [
+                    *curve.values,
+                    np.where(curve.gaps, 0.0, curve.table(self.formula.sided, vertices, curve.sides, True)),
+                ]
+            )
+            >= 0
         )
 
     @cached_property
@@ -151,10 +175,11 @@ class Survey:
     @cached_property
     def sampled(self) -> frozenset[str]:
         names = set() if self.nonnegative else {"lower_bound"}
-        if self.formula.searched:
-            names |= {"domain", "twice_differentiable", "convex", "weak_convexity"}
+        if self.curve.searched:
+            names |= {"domain", "twice_differentiable"}
         if not self.formula.quadratic_pieces:
             names |= {"coercive", "tails"}
-            if not (self.convex and self._proves(self.formula.second)):
-                names |= {"convex", "weak_convexity"}
+        exact = self.formula.quadratic_pieces and not self.curve.searched
+        if not (exact or (self.convex and self._proved_convex)):
+            names |= {"convex", "weak_convexity"}
         return frozenset(names)

@@ -69,7 +69,7 @@ def _gradient_fault(function: Smooth, u: Array, spread: float) -> str:
 
 
 def _prox_fault(function: Penalty, v: Array, spread: float) -> str:
-    longest = 0.5 / (float(np.max(function.weak_convexity)) or 1e-300)
+    longest = 0.5 / (float(np.max(function.weak_convexity)) or 1e-300) if function.weakly_convex else math.inf
     for step in np.minimum(np.array([1e-3, 0.3]) * spread, longest):
         x = function.prox(v, step)
         if np.isnan(x).any() or math.isnan(value := function.value(x)):
@@ -80,12 +80,10 @@ def _prox_fault(function: Penalty, v: Array, spread: float) -> str:
         best = min(function.value(rival) + norm(rival - v) ** 2 / (2 * step) for rival in rivals)
         if best < reached - 1e-7 * (abs(best) + spread**2 / step * 1e-3):
             return f"The prox of {{}} is wrong: at step {step:.3g} it is not the minimiser that defines it."
-        if _bends_down(
+        if function.weakly_convex and _bends_down(
             function, x, (v - x) / step, [function.prox(k * v, step) for k in (0.0, 0.1, -1.0, 3.0)]
         ):
-            return (
-                "{} is not convex. Declare its weak_convexity, if it has one; Assumption 1 (ii) needs that."
-            )
+            return "{} is not convex. Declare its weak_convexity if it has one, or set convex = False."
     return ""
 
 

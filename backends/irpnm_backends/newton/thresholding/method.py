@@ -17,7 +17,7 @@ from irpnm_atoms.penalties.hyperplane import domain_box
 from irpnm_atoms.penalties.merge import Chain, separable_sum
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.form.canonical import Canonical, Point
-from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.form.monitor import Certificate, Monitor
 from irpnm_backends.form.options import Backend, Comparison
 from irpnm_backends.form.request import Plan
 from irpnm_backends.form.scales import units
@@ -25,7 +25,6 @@ from irpnm_backends.newton.thresholding import pursuit
 from irpnm_backends.newton.thresholding.moves import Moves
 from irpnm_backends.newton.thresholding.search import (
     MOST_ESCAPES,
-    UNTESTED,
     best_start,
     moves_for,
     solved_by_one_prox,
@@ -63,7 +62,10 @@ def minimise(point: Point, monitor: Monitor) -> None:
     if not problem.smooth or solved_by_one_prox(point):
         moves, escapes = Moves(monitor), 0
     elif not point.x.any() or np.array_equal(point.x, problem.g.project(np.zeros(problem.size))):
-        point, escapes = best_start(point, moves, lambda found: monitor.offer(found, UNTESTED)), 0
+        point, escapes = (
+            best_start(point, moves, lambda found: monitor.offer(found, Certificate.untested(problem))),
+            0,
+        )
     watch, relative, kind = StallWatch(patience=8), tolerances(problem).stationarity, "start"
     while True:
         point = problem.at(point.x)  # the moves update Ax − b, and the test must not rest on that
@@ -91,7 +93,7 @@ def weakly_convex_start(problem: Canonical, x: Array, monitor: Monitor) -> Array
     def show(found: Point) -> None:
         seen = problem.at(found.x)
         seen.fun = found.fun
-        monitor.offer(seen, UNTESTED)
+        monitor.offer(seen, Certificate.untested(problem))
 
     return best_start(origin, pursuit.Pursuit(monitor), show).x
 

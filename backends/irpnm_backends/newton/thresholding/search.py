@@ -12,7 +12,7 @@ from irpnm_atoms.arrays import Array, PerEntry, norm, probe
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_backends.form.canonical import Canonical, Point
 from irpnm_backends.form.line import between, objective
-from irpnm_backends.form.monitor import Certificate, Monitor
+from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.scales import units
 from irpnm_backends.newton.thresholding import pursuit
 from irpnm_backends.newton.thresholding.moves import Moves, stake
@@ -26,7 +26,6 @@ _RELAXED_STEPS = 10  # with momentum, for each halving of the norm's weight
 _RELAXED_HALVINGS = 14
 _DISAPPOINTMENTS = 2  # halvings in a row that round to a worse point end the relaxation
 _WIDEST_EXPONENT = 128  # of 2, between a penalty's weight and the one at which nothing passes it
-UNTESTED = Certificate(math.inf, math.inf)
 
 
 def moves_for(problem: Canonical, monitor: Monitor) -> Moves:

@@ -88,6 +88,8 @@ class DualDescent:
             loss = np.maximum(self.low * z, self.high * z)
             gap, size = float(np.sum(loss - v * z)), float(loss.sum() + y @ (own * y))
             if gap <= wanted * size:
+                # Afresh, so that an entry which no multiplier pulls is exact.
+                y = np.where(self.ridged, point.x - (point.gradient + v @ W) / shift, y)
                 if judge.passes(y, tuple(np.split(v, self.ends))):
                     return judge.candidate
                 if wanted < 1e-15 or not gap:

@@ -14,9 +14,12 @@ from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.linalg.diagonalised import diagonalise
 from irpnm_backends.linalg.direct import Factoriser
 from irpnm_backends.linalg.krylov import truncated_cg
+from irpnm_backends.linalg.precision import fits_single, rough_product
 from irpnm_backends.linalg.stacked import Stacked
 
 _FIRST_TRY = 50  # iterations
+_ROUGH = 1e-4  # the smallest share of the gradient that float32 can aim at
+_LARGE = 1e6  # entries, from which halving the memory traffic shows
 
 
 class LinearSolver:
@@ -24,7 +27,8 @@ class LinearSolver:
 
     name = "linear"
 
-    def __init__(self, max_iterations: int | None = None) -> None:
+    def __init__(self, max_iterations: int | None = None, single_precision: bool = False) -> None:
+        self._single = single_precision
         self.limit = max_iterations or 5000
         self._factoriser, self._wide = Factoriser(), SNALM(max_iterations)
         self._failed = 0  # the most iterations that have proved too few
@@ -42,11 +46,7 @@ class LinearSolver:
             unexplored = not self._failed and system.A.sparse
             limit = int(min(_FIRST_TRY if unexplored else cost + 1, self.limit))
 
-            def accurate(residual: Array) -> bool:
-                return norm(residual / root) <= subproblem.target / 2
-
-            d = truncated_cg(G.apply, -point.gradient, _preconditioner(subproblem), accurate, limit, monitor)
-            gradient = point.gradient + G.apply(d)
+            d, gradient = self._iterate(subproblem, limit, monitor)
             if limit == self.limit or norm(gradient / root) <= subproblem.target:
                 return Candidate(point.x + d, gradient, zero)
             self._failed = limit
@@ -54,6 +54,36 @@ class LinearSolver:
             return self._wide.solve(subproblem, monitor)
         d = self._factoriser.primal(system, identity, 1 / G.shift, -point.gradient)
         return Candidate(point.x + d, point.gradient + G.apply(d), zero)
+
+    def _iterate(self, subproblem: Subproblem, limit: int, monitor: Monitor) -> tuple[Array, Array]:
+        """The move, and the model's gradient there. Products are in float32 while that meets the targets."""
+        G, gradient, root = subproblem.curvature, subproblem.point.gradient, np.sqrt(subproblem.metric)
+        precondition, d = _preconditioner(subproblem), np.zeros(gradient.size)
+
+        def accurate(residual: Array) -> bool:
+            return norm(residual / root) <= 0.8 * subproblem.target
+
+        def rough(v: Array) -> Array:
+            return rough_product(G.parts, v) + G.shift * v
+
+        if (
+            self._single
+            and _worth_rounding(subproblem)
+            and subproblem.target > _ROUGH * norm(gradient / root)
+        ):
+            d = truncated_cg(rough, -gradient, precondition, accurate, limit, monitor)
+            gradient = gradient + G.apply(d)
+            if norm(gradient / root) <= subproblem.target:
+                return d, gradient
+            self._single = False
+        more = truncated_cg(G.apply, -gradient, precondition, accurate, limit, monitor)
+        return d + more, gradient + G.apply(more)
+
+
+def _worth_rounding(subproblem: Subproblem) -> bool:
+    maps = [A for A, _ in subproblem.curvature.parts]
+    in_range = fits_single(np.max(subproblem.metric)) and fits_single(np.min(subproblem.metric))
+    return in_range and all(A.single_precision for A in maps) and sum(A.entries for A in maps) > _LARGE
 
 
 def _preconditioner(subproblem: Subproblem) -> Callable[[Array], Array]:

@@ -34,8 +34,11 @@ class SemismoothStep:
         active, gap = np.flatnonzero(self.support), self.x - self.p
         if not active.size:
             return self.p
-        rhs, step = self.J.apply(H.apply(gap) - gap / self.step)[active], take(self.step, active)
         J_times, H_times = _jacobian_on(self.J, active), _curvature_on(H, active, single)
+        step = take(self.step, active)
+        # Once the support has settled, the products need no other columns.
+        within = not single and np.count_nonzero(gap) == np.count_nonzero(gap[active])
+        rhs = J_times((H_times(gap[active]) if within else H.apply(gap)[active]) - gap[active] / step)
 
         def product(delta: Array) -> Array:
             moved = J_times(delta)

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from irpnm_atoms.arrays import Array, Explicit, PerEntry
 from irpnm_atoms.maps.base import Operator, scale_rows
 
-# Loading Numba takes a few tenths of a second, which no small solve should wait for. The rule looks at the size
-# alone, so that a result never depends on what the process has solved before.
+# Loading Numba takes a few tenths of a second, which no small solve should wait for. The rule looks at the
+# size alone, so that a result never depends on what the process has solved before.
 WORTH_COMPILING = 2e5  # nonzeros
 
 _LAYOUTS: WeakKeyDictionary[Operator, dict[str, Explicit]] = WeakKeyDictionary()

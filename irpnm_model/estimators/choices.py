@@ -41,6 +41,11 @@ def takes(function: Builder, name: str) -> bool:
     return name in inspect.signature(function).parameters
 
 
+def needs(function: Builder, name: str) -> bool:
+    parameter = inspect.signature(function).parameters.get(name)
+    return parameter is not None and parameter.default is parameter.empty
+
+
 def accepts(function: Callable[..., Any], name: str) -> bool:
     parameters = inspect.signature(function).parameters
     return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())

@@ -16,6 +16,7 @@ from irpnm_model.studies.largest_weight import NoLargestWeight, largest_weight
 USUAL_RATIO = 1e-3  # of the ends of a grid from λmax, as in scikit-learn
 _SAMPLED_FEATURES = 16
 _POWER_STEPS = 8
+_RAISE, _MOST_RAISES = 4.0, 6
 # Shares of a coefficient that could explain the targets alone.
 _HARDLY_ANY = 1e-2  # is left at the top of a grid without a λmax
 _NOTICEABLE = 1e-1  # if the usual grid ends with the penalty still taking this much, it goes on
@@ -31,7 +32,7 @@ def automatic_grid(model: LinearModel, count: int, eps: float | None) -> Array:
     if kinked and eps is not None:
         return top * np.geomspace(1, eps, count)
     rates = _Rates(model)
-    top = top or rates.leaving(_HARDLY_ANY)
+    top = top or rates.settled(rates.leaving(_HARDLY_ANY))
     if eps is None:
         kind = "smooth" if not kinked else "concave" if rates.concave() else "kinked"
         usual = kind == "kinked" and rates.taking(_NOTICEABLE) >= USUAL_RATIO * top
@@ -125,6 +126,18 @@ class _Rates:
         costs = np.append(self._costs(share), self._cost(share * self._principal()))
         costs = costs[(costs > 0) & (costs < np.inf)]
         return self._stake * share / costs.min() if costs.size else 1.0
+
+    def settled(self, alpha: float) -> float:
+        """The estimate, raised until a far larger alpha would hardly change the predictions."""
+        model = self._model
+        last = model.read(model.solve(_RAISE**_MOST_RAISES * alpha)).coef
+        for _ in range(_MOST_RAISES):
+            change = model.read(model.solve(alpha)).coef - last
+            moves = model.data.X @ change - self._means @ change
+            if not np.mean(model.data.shares @ moves**2) > (_NOTICEABLE * self._spread) ** 2:
+                break
+            alpha *= _RAISE
+        return alpha
 
     def taking(self, share: float) -> float:
         """The alpha that takes this share off most features' coefficients, and admits those of that size."""

@@ -9,7 +9,16 @@ import numpy as np
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.errors import ModelError
 from irpnm_model.catalogue import nonsmooth, smooth
-from irpnm_model.estimators.choices import ATOMS, Builder, accepts, name_of, read_constants, resolve, takes
+from irpnm_model.estimators.choices import (
+    ATOMS,
+    Builder,
+    accepts,
+    name_of,
+    needs,
+    read_constants,
+    resolve,
+    takes,
+)
 from irpnm_model.estimators.data import Data
 from irpnm_model.language.data import as_array
 from irpnm_model.language.expression import Expression, as_expression
@@ -49,6 +58,8 @@ class Loss:
         if self.survival and classes:
             raise ModelError(f"{name_of(function)} is a loss for SparseRegressor, with y = (time, event).")
         self._targets = ("time", "event") if self.survival else ("y",) if takes(function, "y") else ()
+        if needs(function, "weights") and function not in _WEIGHTS_OF_OTHER_THINGS:
+            params = {"weights": 1.0, **(params or {})}
         self.params = read_constants(function, params, "loss", self._targets)
         self.per_row = {
             name: as_array(self.params.pop(name), name)

@@ -35,6 +35,13 @@ def test_the_grid_holds_the_useful_range(penalty, unit):
     assert ours.score(X, unit * y) > linear_model.RidgeCV().fit(X, y).score(X, y) - 0.01
 
 
+def test_a_grid_without_lambda_max_starts_with_hardly_any_fit(regression):
+    def neighbours(w):
+        return np.sum(np.maximum(np.abs(w[1:]), np.abs(w[:-1])))
+
+    assert np.abs(SparseRegressorCV(penalty=neighbours, alphas=1, cv=2).fit(*regression).coef_).max() < 0.3
+
+
 def test_one_long_column_does_not_hide_the_others():
     stretched = X * np.append(1e8, np.ones(9))
     assert SparseRegressorCV(alphas=15, cv=2).fit(stretched, y).score(stretched, y) > 0.5

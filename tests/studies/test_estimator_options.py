@@ -141,6 +141,12 @@ def test_no_kind_of_loss_leaves_a_classifier_empty(loss):
     assert SparseClassifier(loss).fit(WINE, KINDS == 1).score(WINE, KINDS == 1) > 0.95
 
 
+def test_a_loss_that_needs_weights_gets_them():
+    own = SparseRegressor(lambda r, weights: im.sum_squares(r, weights) / 2, alpha=0.1)
+    for weights in (None, np.arange(len(y))):
+        assert_same_fit(own.fit(X, y, weights), SparseRegressor(alpha=0.1).fit(X, y, weights))
+
+
 def test_a_formula_with_targets():
     own = im.smooth_atom(lambda u, y: sympy.exp(u) - y * u)
     assert_same_fit(

@@ -16,6 +16,7 @@ from irpnm_backends.form.curved import Curved
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.options import FISTA, GIPN, IRPNM, Backend, Comparison, ZeroFPR
 from irpnm_backends.form.request import Plan, Start
+from irpnm_backends.inner import completion
 from irpnm_backends.inner.central_path import CentralPath, polyhedral_terms
 from irpnm_backends.inner.conic.solver import ConicSolver
 from irpnm_backends.inner.conic.suitability import quick
@@ -140,7 +141,23 @@ def _linear(problem: Canonical, options: IRPNM) -> Choice | None:
     if options.inner != "auto" or weights is None or np.any(weights):
         return None
     reason = "There is no nonsmooth term, so each subproblem is one linear system."
-    return Choice("linear solves", (reason,), lambda _: LinearSolver(options.max_inner))
+    return Choice(
+        "linear solves", (reason,), lambda _: LinearSolver(options.max_inner, options.single_precision)
+    )
+
+
+def _completion(problem: Canonical, options: IRPNM) -> Choice | None:
+    if options.inner != "auto" or not completion.suits(problem):
+        return None
+    why = (
+        "The losses are entrywise in x, and the Jacobian of the prox is dense, so splitting avoids it.",
+        _RIVAL,
+    )
+    return Choice(
+        "splitting",
+        why,
+        lambda _: Switching(completion.Completion(options.max_inner), SNALM(options.max_inner)),
+    )
 
 
 def _momentum(problem: Canonical, options: IRPNM) -> Choice | None:
@@ -266,6 +283,6 @@ Row = Callable[[Canonical, IRPNM], Choice | None]
 _FACTORISING: tuple[Row, ...] = (_conic, _central_path, _method_of_multipliers)
 _GENERAL: tuple[Row, ...] = (_primal_dual, *_FACTORISING)
 _TABLE: dict[bool, tuple[Row, ...]] = {  # by whether the model has coupled terms
-    False: (_working_set, _linear, _douglas_rachford, _primal_dual, _momentum, _snalm),
+    False: (_working_set, _linear, _completion, _douglas_rachford, _primal_dual, _momentum, _snalm),
     True: (_specialist, *_GENERAL),
 }

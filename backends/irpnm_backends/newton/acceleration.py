@@ -18,6 +18,7 @@ from irpnm_backends.form.scales import scaled_residual
 from irpnm_backends.inner.subproblem import Step, Subproblem
 from irpnm_backends.linalg.curvature import exact_curvature
 from irpnm_backends.linalg.diagonalised import structure
+from irpnm_backends.linalg.narrowed import repeats
 from irpnm_backends.linalg.semismooth import SemismoothStep
 
 _SMALL = 1000  # up to this size, conjugate gradients are cheap on any map
@@ -34,7 +35,9 @@ class Accelerator:
         self._newton_pays = not any(operator.remote for operator in operators) and (
             self._cheap or structure(problem) != "spectrum"
         )
-        self._inexact = not (problem.convex and self._cheap)
+        self._inexact = not (
+            problem.convex and (self._cheap or all(A.explicit or repeats(A) for A in operators))
+        )
         self._single = single_precision and not self._cheap
         self._previous: Point | None = None
         self._support: Array | None = None

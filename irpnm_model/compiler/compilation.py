@@ -163,7 +163,7 @@ class Compilation:
             coupled=tuple(piece.term() for piece in assembly.coupled),
             linear=linear,
             constant=constant,
-            convex=all(piece.function.convex for piece in stated),
+            convex=all(piece.function.surely_convex for piece in stated),
             stated=tuple(piece.term() for piece in stated + implied),
         )
         if nonlinear:

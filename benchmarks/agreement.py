@@ -1,6 +1,7 @@
 """Agreement with CVXPY and Clarabel, with our default options.
 
-python -m benchmarks.agreement --models 500     random convex models
+python -m benchmarks.agreement --models 500     random convex models, every second one with nested functions
+python -m benchmarks.agreement --nested         only those
 python -m benchmarks.agreement --public         losses × penalties × constraints on raw public data
 """
 
@@ -16,6 +17,7 @@ import cvxpy as cp
 import numpy as np
 
 import irpnm_model as im
+from benchmarks.nested_models import nested_model
 from benchmarks.twin_models import Model, public_models, random_model
 
 ACCURACY = 1e-6
@@ -26,7 +28,7 @@ def _violation(model: Model) -> float:
     worst = 0.0
     for constraint in (twin.theirs for twin in model.constraints):
         size = max(1.0, *(np.abs(side.value).max() for side in constraint.args))
-        worst = max(worst, np.max(constraint.violation()) / size)
+        worst = np.maximum(worst, np.max(constraint.violation()) / size)  # which keeps a NaN
     return worst
 
 
@@ -49,7 +51,10 @@ def compare(model: Model) -> str | None:
         best, duals = reference.objective.value, [c.theirs.dual_value for c in model.constraints]
         if not np.isfinite(best):
             return None
-        result = im.minimize(sum(t.ours for t in model.terms), [c.ours for c in model.constraints])
+        try:
+            result = im.minimize(sum(t.ours for t in model.terms), [c.ours for c in model.constraints])
+        except im.ModelError as error:
+            return f"refused: {error}"
     if result.status != "optimal":
         return f"{result!r}, for {best:.10g}"
     for variable in model.variables:
@@ -70,6 +75,8 @@ def compare(model: Model) -> str | None:
 
 def _unique(model: Model) -> bool:
     """With a smooth objective, one constraint has a unique dual if its rows are independent."""
+    if model.notes[0] == "nested":
+        return model.constraints[0].theirs.size == 1
     return (
         model.constraints[0].theirs.size == 1
         or not model.notes[-1].endswith(")")
@@ -107,13 +114,14 @@ def main() -> None:
     parser.add_argument("--models", type=int, default=500)
     parser.add_argument("--first", type=int, default=100_000, help="the first seed; tuning used lower ones")
     parser.add_argument("--public", action="store_true")
+    parser.add_argument("--nested", action="store_true")
     arguments = parser.parse_args()
     if arguments.public:
         agreed = report(enumerate(public_models()), None)
     else:
-        agreed = report(
-            ((seed, random_model(seed)) for seed in itertools.count(arguments.first)), arguments.models
-        )
+        kinds = itertools.cycle([nested_model] if arguments.nested else [random_model, nested_model])
+        seeds = zip(itertools.count(arguments.first), kinds)
+        agreed = report(((seed, generate(seed)) for seed, generate in seeds), arguments.models)
     raise SystemExit(not agreed)
 
 

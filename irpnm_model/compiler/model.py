@@ -168,11 +168,11 @@ class Model:
         plain = all(map(_is_term, self.objective.summands))
         if not (plain and all(requirements)):
             reader = Reader(stated)
-            if not plain:
-                self.objective = WeightedSum(reader.objective(objective))
             for constraint, requirement in zip(stated, requirements, strict=True):
                 if requirement is None:
                     reader.constraint(constraint)
+            if not plain:
+                self.objective = WeightedSum(reader.objective(objective))
             requirements += map(_requirement, reader.epigraphs.constraints)
             self.variables = [*variables, *reader.epigraphs.variables]
             self.notes, self.premises = reader.notes, reader.facts.premises

@@ -7,11 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from irpnm_atoms.arrays import EPS, Array, norm
+from irpnm_atoms.arrays import Array, norm
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.symbolic.roots import halfway
 
 FAR = 1e150  # stands for no bound, and can still be squared
+_CONVERGED = 1e-10  # convergence is quadratic, so a step this short leaves an error below rounding
 _MOST_STEPS = 150  # every second one may be a bisection, and 64 of those pin down any float
 
 
@@ -42,8 +43,9 @@ def increasing_root(
             newton = value / slope
             trial = x - newton
             inside = (trial > low) & (trial < high) & (np.abs(newton) <= before / 2)
-            done |= (value == 0) | ((np.abs(newton) <= 4 * EPS * np.abs(x)) & np.isfinite(slope))
-            done |= np.nextafter(low, np.inf) >= high
+            last_step = ~done & (np.abs(newton) <= _CONVERGED * np.abs(x)) & np.isfinite(slope)
+            x = np.where(last_step & inside, trial, x)
+            done |= last_step | (value == 0) | (np.nextafter(low, np.inf) >= high)
             if done.all():
                 break
             if not inside.all():

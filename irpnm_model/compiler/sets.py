@@ -31,6 +31,7 @@ from irpnm_model.language.node import brief
 from irpnm_model.language.operations import Form, flat
 from irpnm_model.language.terms import Atom
 
+_MARGIN, _LEAST_MARGIN = 1e-12, 1e-13  # relative to an argument's offset, and where it has none
 DualRule: TypeAlias = Callable[[Array, Array], Any]  # (multiplier, argument) ↦ the user's dual value
 
 
@@ -82,7 +83,9 @@ def _membership(
         raise ModelError(
             f"The bound in {brief(constraint)} must be finite. Leave out the entries that have none."
         )
-    piece = Piece(function, form.operator, -form.shift, [(constraint, function.size)])
+    # A solution on the edge of a domain must not be rounded to where the user's own formula gives NaN.
+    margin = getattr(function, "inward", 0.0) * (_MARGIN * np.abs(form.shift) + _LEAST_MARGIN)
+    piece = Piece(function, form.operator, margin - form.shift, [(constraint, function.size)])
     return BoundSet(piece, lambda y, z: as_value(np.squeeze(0.0 - y[rows] / divisor)))
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, norm
+from irpnm_atoms.arrays import Array, PerEntry, norm
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.symbolic.roots import halfway
 
@@ -21,6 +21,7 @@ class ProjectedSet(Penalty):
 
     lower_bound = 0.0
     indicator = True
+    inward: PerEntry = 0.0  # ±1 for each entry whose function's domain has one end: the way from there
 
     def value(self, u: Array) -> float:
         return 0.0 if norm(u - self.prox(u, 1.0)) <= SLACK * norm(u) else math.inf

@@ -26,6 +26,11 @@ def closed_domain(loss: EntrywiseSmooth) -> tuple[Array, Array]:
     return np.nextafter(low, np.inf), np.nextafter(high, -np.inf)
 
 
+def way_inside(loss: EntrywiseSmooth) -> Array:
+    low, high = closed_domain(loss)
+    return 1.0 * (low > -FAR / 2) - (high < FAR / 2)
+
+
 class EntrywiseEpigraph(ProjectedSet):
     """φᵢ(uᵢ) ≤ tᵢ for each i, on the argument (u₁, t₁, u₂, t₂, …)."""
 
@@ -38,6 +43,7 @@ class EntrywiseEpigraph(ProjectedSet):
     def __init__(self, loss: EntrywiseSmooth) -> None:
         self.loss, self.size = loss, 2 * loss.size
         self._low, self._high = closed_domain(loss)
+        self.inward = np.column_stack([way_inside(loss), np.zeros(loss.size)]).ravel()
         self._foot = LastResult(self._find_foot)
 
     def _heights(self, u: Array) -> Array:

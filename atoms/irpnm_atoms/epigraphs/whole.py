@@ -11,7 +11,7 @@ from irpnm_atoms.conic.cones import Cones
 from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.conic.traits import write
 from irpnm_atoms.epigraphs.base import ProjectedSet, increasing_root
-from irpnm_atoms.epigraphs.entrywise import EDGE, closed_domain
+from irpnm_atoms.epigraphs.entrywise import EDGE, closed_domain, way_inside
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.last_result import LastResult
@@ -34,6 +34,8 @@ class Epigraph(ProjectedSet):
     def __init__(self, function: Penalty | Smooth) -> None:
         self.function, self.size = function, function.size + 1
         self._penalty = function if isinstance(function, Penalty) else _ByNewton(function)
+        if isinstance(function, EntrywiseSmooth):
+            self.inward = np.append(way_inside(function), 0.0)
         self._projection = LastResult(self._project)
 
     def _project(self, v: Array) -> tuple[Array, float]:

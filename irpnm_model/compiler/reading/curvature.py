@@ -102,7 +102,7 @@ class Composition:
                     return False
                 function = ScaledSmooth(function, -1.0)
             with np.errstate(all="ignore"):
-                return function.convex and (inner == AFFINE or _monotone(function, start, inner))
+                return function.surely_convex and (inner == AFFINE or _monotone(function, start, inner))
 
         return self.has(atom, convex)
 

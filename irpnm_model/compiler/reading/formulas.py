@@ -78,7 +78,7 @@ class _WrittenOut:
 def _kind(written: Any, names: tuple[str, ...], convex: bool) -> _WrittenOut:
     from irpnm_atoms.symbolic.formula import Formula
 
-    return _WrittenOut(Formula(written, names, (-math.inf, math.inf)))
+    return _WrittenOut(Formula(written, names, (-math.inf, math.inf), convex=convex))
 
 
 def formula_atom(root: Expression, source: Expression, weights: Data, convex: bool, facts: Facts) -> Atom:

@@ -217,7 +217,7 @@ class _Sum:
         fits = [self._is_fit(summand.node) for summand in group if not self._built_in(summand)]
         residual = bool(fits) and all(fits) and not convex
         refusal = None
-        # Among epigraphs a formula's prox saves nothing, and it would keep the model from being written in cones.
+        # Among epigraphs a formula's prox saves nothing, and the model could not be written with cones.
         conic = convex and (self.constraint is not None or bool(self.reader.epigraphs.constraints))
         if not (residual or conic):
             try:

@@ -128,7 +128,8 @@ class Entries:
                 f"must be at least {self.low[at]:g} and at most {self.high[at]:g}, by {' and '.join(labels)}",
             )
         for index, penalty in self.others:
-            inside = penalty.project(np.zeros(index.size)).clip(self.low[index], self.high[index])
+            inside = self._beside_the_rest(index, penalty).project(np.zeros(index.size))
+            inside = inside.clip(self.low[index], self.high[index])
             outside = np.abs(penalty.project(inside) - inside) > 1e-12 * np.abs(inside)
             if outside.any():
                 return int(index[np.argmax(outside)]), "has bounds that lie outside the domain of its penalty"

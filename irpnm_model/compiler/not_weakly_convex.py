@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from irpnm_atoms.errors import AssumptionError
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.merge import chain
 from irpnm_model.compiler.pieces import Piece
 
 _OTHER_PENALTY = (
@@ -33,10 +35,10 @@ def refusal(piece: Piece, reason: str) -> NoProx:
     )
 
 
-def refusal_beside(piece: Piece, other: Piece) -> NoProx:
+def refusal_beside(piece: Piece, other: str) -> NoProx:
     return NoProx(
         f"{piece.label} is not weakly convex, so all nonsmooth terms and constraints must share one exact "
-        f"prox, and {other.label} does not join it. Put a smooth term in its place: huber for a nonsmooth "
+        f"prox, and {other} does not join it. Put a smooth term in its place: huber for a nonsmooth "
         f"loss, or a weight times sum_squares or squared_hinge for a constraint. {_OTHER_PENALTY}"
     )
 
@@ -49,6 +51,15 @@ def between(penalty: Penalty, low: PerEntry, high: PerEntry) -> Penalty:
             f"Otherwise use a weight times squared_hinge in their place. {_OTHER_PENALTY}"
         )
     return bounded
+
+
+def beside_entries(penalty: Penalty, stages: Sequence[Penalty]) -> Penalty | None:
+    """The penalty after an l1 norm, between bounds, or both; None if the entries carry anything else."""
+    norms = [stage for stage in stages if stage.l1_weights() is not None and penalty.monotone]
+    boxes = [(stage, bounds) for stage in stages if (bounds := stage.bounds())]
+    if len(norms) + len(boxes) < len(stages):
+        return None
+    return chain([*norms, between(penalty, *boxes[0][1]), boxes[0][0]] if boxes else [*norms, penalty])
 
 
 def as_jumps(piece: Piece) -> Piece | None:

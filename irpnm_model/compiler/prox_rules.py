@@ -21,7 +21,7 @@ from irpnm_atoms.penalties.merge import chain, separable_sum
 from irpnm_atoms.penalties.simplices import Simplices
 from irpnm_atoms.penalties.symmetry import OnSymmetric, asymmetry, keeps_symmetry
 from irpnm_model.compiler.entries import Entries, on_entries, without_masked_rows
-from irpnm_model.compiler.not_weakly_convex import between, refusal, refusal_beside
+from irpnm_model.compiler.not_weakly_convex import beside_entries, refusal, refusal_beside
 from irpnm_model.compiler.pieces import Piece
 from irpnm_model.language.leaves import Variable
 
@@ -88,8 +88,12 @@ def assemble(
         _add_entries(assembly, piece)
     free = np.ones(size, dtype=bool)
     # Constraints choose first: in g they hold exactly at every iterate.
-    for piece in sorted((p for rank, p in ranked if rank is None), key=lambda p: not p.function.indicator):
-        _add_block(assembly, piece, free)
+    whole = [piece for rank, piece in ranked if rank is None]
+    for piece in sorted(whole, key=lambda p: (not p.function.weakly_convex, not p.function.indicator)):
+        if piece.function.weakly_convex:
+            _add_block(assembly, piece, free)
+        else:
+            _add_nonconvex(assembly, piece, free, [columns for _, columns in symmetric])
     parts = list(assembly.blocks)
     for variable, columns in symmetric:
         if (symmetrised := _add_symmetry(assembly, variable, columns, parts, free)) is None:
@@ -98,7 +102,9 @@ def assemble(
     parts += _entry_block(assembly, np.flatnonzero(free))
     assembly.g = separable_sum(size, [(block.columns, block.penalty) for block in parts])
     if assembly.coupled and not assembly.g.weakly_convex:
-        raise refusal_beside(next(p for p in pieces if not p.function.weakly_convex), assembly.coupled[0])
+        raise refusal_beside(
+            next(p for p in pieces if not p.function.weakly_convex), assembly.coupled[0].label
+        )
     return assembly
 
 
@@ -170,18 +176,13 @@ def _add_block(assembly: Assembly, piece: Piece, free: Array) -> None:
     columns, penalty, rule = local
     if not free[columns].all():
         return assembly.couple(piece, "its entries already carry another penalty")
-    if penalty.weakly_convex and _uneven(assembly.losses, columns, penalty):
+    if _uneven(assembly.losses, columns, penalty):
         return assembly.couple(piece, "its entries differ too much in scale to share one step")
     stages, roles = _stages(assembly.entries, columns)
     if not stages:
         block, outcome = Block(columns, penalty, [piece]), "joins g with its own prox"
-    elif not (penalty.weakly_convex and all(stage.weakly_convex for stage in stages)):
-        if (members := _around_nonconvex(penalty, stages)) is None:
-            return assembly.couple(
-                piece, "no rule merges its prox with that of the other terms on its entries"
-            )
-        rule, outcome = "prox between bounds", "joins g; its prox chooses the best point that they allow"
-        block = Block(columns, chain(members), [*roles, piece])
+    elif not all(stage.weakly_convex for stage in stages):
+        return assembly.couple(piece, "its entries already carry another penalty")
     elif (on_plane := _on_hyperplane(piece, columns, chain(stages))) is not None:
         rule, outcome = "hyperplane", "joins g; one scalar multiplier is found inside the prox"
         block = Block(columns, on_plane, [*roles, piece])
@@ -198,13 +199,39 @@ def _add_block(assembly: Assembly, piece: Piece, free: Array) -> None:
     return assembly.merge(rule, piece, outcome)
 
 
-def _around_nonconvex(penalty: Penalty, stages: Sequence[Penalty]) -> list[Penalty] | None:
-    """The chain for a penalty that is not weakly convex, after an l1 norm or between bounds, or both."""
-    norms = [stage for stage in stages if stage.l1_weights() is not None and penalty.monotone]
-    boxes = [stage for stage in stages if stage.bounds() is not None]
-    if penalty.weakly_convex or len(norms) + len(boxes) < len(stages):
-        return None
-    return [*norms, between(penalty, *boxes[0].bounds()) if boxes else penalty, *boxes]  # type: ignore[misc]
+def _add_nonconvex(assembly: Assembly, piece: Piece, free: Array, symmetric: Sequence[Array]) -> None:
+    """A penalty that is not weakly convex joins g last, since only it knows with which sets it can merge."""
+    if (local := _localised(piece)) is None:
+        raise refusal(piece, "its map is neither diagonal nor tight")
+    columns, penalty, rule = local
+    if free[columns].all():
+        stages, roles = _stages(assembly.entries, columns)
+        merged = beside_entries(penalty, stages)
+    else:
+        taken = next((block for block in assembly.blocks if np.array_equal(block.columns, columns)), None)
+        merged, roles = None, [] if taken is None else list(taken.roles)
+        if taken is not None:
+            assembly.blocks[:] = [block for block in assembly.blocks if block is not taken]
+            merged = penalty.inside(
+                _as_hyperplane(taken), any(np.array_equal(at, columns) for at in symmetric)
+            )
+    if merged is None:
+        raise refusal_beside(piece, "another one on its entries")
+    free[columns] = False
+    assembly.blocks.append(Block(columns, merged, [*roles, piece]))
+    if roles:
+        return assembly.merge(
+            "global prox", piece, "joins g; its prox picks the best point that the rest allow"
+        )
+    return assembly.merge(rule, piece, "joins g with its own prox")
+
+
+def _as_hyperplane(block: Block) -> Penalty:
+    """A lone equality is a tight map in g. Stated as a hyperplane, it shows its normal."""
+    only, *others = block.roles
+    if others or not isinstance(only, Piece):
+        return block.penalty
+    return _on_hyperplane(only, block.columns, Box(block.columns.size)) or block.penalty
 
 
 def _add_simplices(assembly: Assembly, piece: Piece, free: Array) -> bool:

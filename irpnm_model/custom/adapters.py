@@ -15,6 +15,8 @@ from irpnm_atoms.arrays import Array, Explicit, Index, PerEntry, Shape, dense, i
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Function
 from irpnm_atoms.penalties.base import SLACK, Penalty
+from irpnm_atoms.penalties.box import Box
+from irpnm_atoms.penalties.merge import Chain
 from irpnm_atoms.penalties.norm1 import Norm1
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Diagonal, Implicit, Stored, Symmetric
@@ -229,6 +231,14 @@ class PenaltyAdapter(Adapter, Penalty):
         part = PenaltyAdapter(self.user, np.arange(self.size)[index].shape)
         part.expands = self.expands
         return part
+
+    def within(self, low: PerEntry, high: PerEntry) -> Penalty | None:
+        """Bounds on the signs alone, for a penalty that is blind to signs: clipping first is then exact."""
+        signs = Box(self.size, low, high)
+        if self.weakly_convex or not signs.homogeneous:
+            return None
+        blind = all(self.value(x) == self.value(np.abs(x)) for x in self._inner_points)
+        return Chain([signs, self]) if blind else None
 
     def relaxation(self) -> Penalty | None:
         """The l1 norm, for a prox that sets some entries to zero and keeps others."""

@@ -117,6 +117,8 @@ def test_a_formula_solves_as_its_built_in_twin(formula, built_in):
 def test_a_domain_may_have_gaps():
     lots = im.penalty_atom(lambda u: Piecewise((0, Eq(u, 0)), (u / 10, (u >= 1) & (u <= 3)), (oo, True)))
     assert nearest(lots, np.array([-1, 0.5, 0.7, 2, 5])).x == pytest.approx([0, 0, 1, 1.9, 3])
+    x = im.Variable()
+    assert im.minimize(im.sum_squares(x) + lots(x), [x >= 0.2]).x == pytest.approx(1)
 
 
 def test_a_weakly_convex_formula_has_a_global_prox_too():

@@ -78,3 +78,11 @@ def test_check_atom_says_what_it_checked():
     assert "passed  weak convexity (it is not convex" in str(im.check_atom(im.mcp, lam=1))
     report = str(im.check_atom(im.norm0))
     assert "passed  convexity" not in report and "neither convex nor weakly convex" in report
+
+
+def test_a_class_that_is_blind_to_signs_takes_bounds_on_them():
+    x = im.Variable(3)
+    objective = im.sum_squares(x - 2 * TARGET) + Declared(2.0)(x)
+    assert im.minimize(objective, [x >= 0]).x == pytest.approx([2, 0, 0])
+    with pytest.raises(im.ModelError, match="put the bounds into value and prox"):
+        im.minimize(objective, [x <= 1])

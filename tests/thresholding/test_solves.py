@@ -170,3 +170,28 @@ def test_refusals_give_a_way_out(model, message):
     with pytest.raises(im.ModelError, match=message):
         term, constraints = model(x)
         im.minimize(im.sum_squares(x - 1) + term, constraints)
+
+
+@pytest.mark.parametrize("low", [0.0, -0.3, -np.inf])
+def test_a_sparse_portfolio_matches_every_support(low):
+    target, x = np.random.default_rng(0).standard_normal(5), im.Variable(5)
+    allowed = [im.sum(x) == 1, *([x >= low, x <= 0.7] if np.isfinite(low) else [])]
+    fit = im.sum_squares(x - target)
+    each = [
+        im.minimize(fit, [*allowed, x[list(out)] == 0]).fun for out in itertools.combinations(range(5), 2)
+    ]
+    assert im.minimize(fit, [*allowed, im.norm0(x) <= 3]).fun == pytest.approx(min(each))
+
+
+def test_a_low_rank_may_be_semidefinite():
+    X = im.Variable((3, 3), PSD=True)
+    result = im.minimize(im.sum_squares(X - np.diag([2.0, -5.0, 1.0])), [im.rank(X) <= 1])
+    np.testing.assert_allclose(result.x, np.diag([2.0, 0, 0]), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::irpnm_model.ConvergenceWarning")
+def test_a_linear_objective_does_not_pass_at_an_arbitrary_step():
+    x = im.Variable(3)
+    objective = np.array([-2, 1, 3.0]) @ x + 1500 * im.norm0(x)
+    assert im.minimize(objective, [x >= -1e3, x <= 1e3]).x == pytest.approx([1e3, 0, -1e3])
+    assert im.minimize(objective).status == "unbounded"

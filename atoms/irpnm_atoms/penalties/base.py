@@ -103,11 +103,6 @@ class Penalty(Function):
         return False
 
     @property
-    def spectral(self) -> bool:
-        """Whether its prox at a symmetric matrix only sets some of the eigenvalues to zero."""
-        return False
-
-    @property
     def empty(self) -> bool:
         """Whether it is known to be infinite everywhere."""
         return False
@@ -182,6 +177,13 @@ class Penalty(Function):
 
     def within(self, low: PerEntry, high: PerEntry) -> Penalty | None:
         """This nonconvex penalty between bounds, with a global prox at any step; None if it has none."""
+        return None
+
+    def inside(self, other: Penalty, symmetric: bool) -> Penalty | None:
+        """This nonconvex penalty on a convex set other than a box, if that keeps its prox exact.
+
+        `symmetric` says that the prox will only be taken at symmetric matrices.
+        """
         return None
 
     def of_differences(self, links: Array) -> Penalty | None:

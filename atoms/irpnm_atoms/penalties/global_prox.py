@@ -104,7 +104,10 @@ class Bounded(Wrapped):
         return Diagonal(self.inner.response(x, step * self.inner.weights) * (x > self.low) * (x < self.high))
 
     def project(self, x: Array) -> Array:
-        return self.inner.project(x).clip(self.low, self.high)
+        near = self.inner.project(x).clip(self.low, self.high)
+        if self.inner.full_domain or np.isfinite(costs := self.entry_costs(near)).all():
+            return near
+        return np.where(np.isfinite(costs), near, self.prox(x, 1e-200))  # clipping led into a gap
 
     def scaled(self, factor: float) -> Penalty:
         return Bounded(self.inner.scaled(factor), self.low, self.high)

@@ -12,9 +12,8 @@ from irpnm_atoms.function import Formulas
 from irpnm_atoms.memory import require_memory
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.last_result import LastResult
-from irpnm_atoms.penalties.thresholds import averaging
 from irpnm_atoms.penalties.tv import TotalVariation
-from irpnm_atoms.symmetric import Symmetric
+from irpnm_atoms.symmetric import Implicit, Symmetric
 
 _PRUNED_EVERY = 16  # entries; dropping segments costs more than growing them once
 
@@ -88,11 +87,12 @@ class _PiecewiseConstant(Penalty):
         return self._last(np.array([v, per_entry(0.5 / step, self.size)], dtype=float)).astype(v.dtype)
 
     def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
+        """Weighted means over the segments. With uneven steps, only its product with them is symmetric."""
         x = self.prox(v, step)
         runs = np.cumsum(np.append(False, (x[1:] != x[:-1]) | self._free))
-        moving = np.flatnonzero(np.bincount(runs, (x <= self.low) | (x >= self.high))[runs] == 0)
-        blocks = np.unique(runs[moving], return_inverse=True)[1]
-        return averaging(np.zeros(self.size), moving, blocks, np.ones(moving.size))
+        weights = per_entry(1 / step, self.size)
+        shares = (np.bincount(runs, (x <= self.low) | (x >= self.high)) == 0) / np.bincount(runs, weights)
+        return Implicit(self.size, lambda d: (shares * np.bincount(runs, weights * d))[runs])
 
     @property
     def _free(self) -> Array:

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Index, PerEntry, per_entry, take
+from irpnm_atoms.arrays import Array, Index, PerEntry, collapse, is_scalar, per_entry, take
 from irpnm_atoms.errors import AssumptionError
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.global_prox import Sparsifier
+from irpnm_atoms.penalties.hyperplane import OnHyperplane
 from irpnm_atoms.penalties.jumps import FewJumps, Jumps
 from irpnm_atoms.penalties.norm1 import Norm1
+from irpnm_atoms.penalties.sparse_simplex import SparseSimplex
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 
 
@@ -104,6 +106,14 @@ class Sparse(Penalty):
 
     def within(self, low: PerEntry, high: PerEntry) -> Penalty:
         return Sparse(self.counted, self.budget, low, high)
+
+    def inside(self, other: Penalty, symmetric: bool) -> Penalty | None:
+        if not (isinstance(other, OnHyperplane) and self.counted.all() and (bounds := other.inner.bounds())):
+            return None
+        low, high, normal = map(collapse, (*bounds, other.normal))
+        if not (all(map(is_scalar, (low, high, normal))) and normal and low <= 0 <= high):
+            return None
+        return SparseSimplex(self.size, self.budget, low, high, other.level / normal)
 
     def stricter(self, factor: float) -> Penalty:
         budget = max(math.ceil(self.budget / factor), np.count_nonzero(self._forced))

@@ -13,7 +13,9 @@ from irpnm_atoms.function import Formulas
 from irpnm_atoms.partial_svd import SMALL_ORDER, Leading, PartialSVD
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.last_result import LastResult
+from irpnm_atoms.penalties.merge import Chain
 from irpnm_atoms.penalties.nuclear_norm import NuclearNorm
+from irpnm_atoms.penalties.psd import PSDCone
 from irpnm_atoms.spectral import SingularForm
 from irpnm_atoms.symmetric import Implicit, Symmetric
 
@@ -25,7 +27,6 @@ class _Truncation(Penalty):
 
     lower_bound = 0.0
     weak_convexity = math.inf
-    spectral = True
 
     def __init__(self, svd: PartialSVD, weight: float, budget: int) -> None:
         self.svd, self.weight, self.budget = svd, weight, budget
@@ -54,6 +55,10 @@ class _Truncation(Penalty):
         both, one = stays[:, None] & stays, stays[:, None] ^ stays
         even, odd = both + one / np.maximum(1 - ratio, _NARROWEST_GAP), both + one / (1 + ratio)
         return SingularForm(left, right.T, even, odd, 1.0 * stays)
+
+    def inside(self, other: Penalty, symmetric: bool) -> Penalty | None:
+        # Both proxes then only set eigenvalues to zero, and the largest ones should stay.
+        return Chain([other, self]) if symmetric and isinstance(other, PSDCone) else None
 
     def relaxation(self) -> Penalty | None:
         # Its first iterates have nearly full rank, so it would forgo the partial SVD.

@@ -17,7 +17,7 @@ from irpnm_atoms.penalties.hyperplane import domain_box
 from irpnm_atoms.penalties.merge import Chain, separable_sum
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.form.canonical import Canonical, Point
-from irpnm_backends.form.monitor import Certificate, Monitor
+from irpnm_backends.form.monitor import Certificate, Iteration, Monitor
 from irpnm_backends.form.options import Backend, Comparison
 from irpnm_backends.form.request import Plan
 from irpnm_backends.form.scales import units
@@ -59,9 +59,9 @@ def minimise(point: Point, monitor: Monitor) -> None:
     """From the origin a start is searched for; any other point is descended from."""
     problem = point.problem
     moves, escapes = moves_for(problem, monitor), MOST_ESCAPES
-    if not problem.smooth or solved_by_one_prox(point):
+    if solved_by_one_prox(point):
         moves, escapes = Moves(monitor), 0
-    elif not point.x.any() or np.array_equal(point.x, problem.g.project(np.zeros(problem.size))):
+    elif problem.smooth and np.array_equal(point.x, problem.g.project(np.zeros(problem.size))):
         point, escapes = (
             best_start(point, moves, lambda found: monitor.offer(found, Certificate.untested(problem))),
             0,
@@ -78,6 +78,16 @@ def minimise(point: Point, monitor: Monitor) -> None:
             return
         watch.check(point, certificate)
         point, kind = (lower, "escape") if lower else (moves.step(point, examined), "descent")
+
+
+def stated_step(point: Point, last: Iteration, tol: float | None) -> float | None:
+    """The shortest of the steps at which the point was tested, if its g is not weakly convex."""
+    if point.problem.g.weakly_convex or not math.isfinite(point.fun):
+        return None
+    if "prox_step" in last.details and last.fun == point.fun:
+        return last["prox_step"]
+    with np.errstate(all="ignore"):
+        return float(np.min(examine(point, units(point), tolerances(point.problem).stationarity, tol).step))
 
 
 def weakly_convex_start(problem: Canonical, x: Array, monitor: Monitor) -> Array:

@@ -17,6 +17,7 @@ _FORCING = 0.03  # of the Newton system's residual; the manifold may still chang
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 12, 400
 _NEWTON_LENGTHS = 1.0, 0.4, 0.1
 _LONGER_STEPS = 2.0, 4.0, 8.0, 16.0, 64.0
+_LINEAR_STEPS = 1e3, 1e6, 1e12  # along an entry that only a linear term moves, no step is too long
 _ESCAPES_TRIED = 2
 _SAME_POINT = 1e-3  # a relative move below this is no jump
 
@@ -93,7 +94,7 @@ class Moves:
         """A lower point in another valley than this fixed point's, from a step too long to be safe."""
         problem, longest, tried = point.problem, longest_step(units(point), point.problem.g), point.x
         left = _ESCAPES_TRIED
-        for factor in _LONGER_STEPS:
+        for factor in _LONGER_STEPS + (() if problem.linear is None else _LINEAR_STEPS):
             x = problem.g.prox(point.x - factor * longest * point.gradient, factor * longest)
             if norm(x - tried) <= _SAME_POINT * norm(point.x) or not np.isfinite(problem.at(x).fun):
                 continue

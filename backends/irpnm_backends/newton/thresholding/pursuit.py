@@ -102,6 +102,8 @@ class Pursuit(Moves):
             return super().escape(point)
         steepness, negligible = point.gradient**2 * self._local_step(point), _FINAL_GAIN * stake(point)
         index = index if index.size else steepness.argmax()[None]
+        if problem.linear is not None and (lower := super().escape(point)) is not None:
+            return lower
         for move in exchanges(point, Support(point, index), steepness)[:_EXCHANGES_TRIED]:
             jumped = x.copy()
             jumped[move.dropped], jumped[move.added] = 0.0, move.values

@@ -18,6 +18,7 @@ import numpy as np
 
 from benchmarks import common
 from benchmarks.everyday_problems import CASES, Case, Peer
+from benchmarks.linear import print_last
 
 ACCURACY = 1e-6
 TOLERANCES = np.logspace(-1, -10, 10)
@@ -76,7 +77,7 @@ def main() -> None:
     for name in CASES:
         if any(fnmatch.fnmatch(name, pattern) for pattern in arguments.rows):
             rows.append(measure(name, arguments))
-            print(*common.markdown_table(rows[-1:]).splitlines()[2 * (len(rows) > 1) :], sep="\n", flush=True)
+            print_last(rows)
     if not arguments.no_peer:
         print(f"\n{common.summary(row['ratio'] for row in rows)}")
 

@@ -1,6 +1,7 @@
 """Sparse linear models and paths, beside the fastest of skglm, celer and scikit-learn.
 
 python -m benchmarks.linear                       every row at full size
+python -m benchmarks.linear --other               data of other shapes and kinds
 python -m benchmarks.linear --quick 'tall:*' '*:lasso/10'
 python -m benchmarks.linear --scaling             ten times the nonzeros
 python -m benchmarks.linear --cold                a path against as many cold solves
@@ -19,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import common
-from benchmarks.linear_problems import DATA, MODELS, Array, Workload, design
+from benchmarks.linear_problems import DATA, MODELS, OTHER_DATA, Array, Workload, design
 
 ACCURACY = 1e-8
 
@@ -47,7 +48,7 @@ def measure(name: str, workload: Workload, arguments: argparse.Namespace) -> dic
     row = {"row": name, "nonzeros": int(np.count_nonzero(solutions[-1])), "time (s)": mine.seconds}
     row |= {"steps": sum(result.nit for result in mine.value)}
     if not all(result.success for result in mine.value):
-        row["failed"] = True
+        row["row"] += " (failed)"
     if arguments.no_peer:
         return row
     row["MB allocated"] = common.allocated(workload.ours)
@@ -73,6 +74,11 @@ def measure(name: str, workload: Workload, arguments: argparse.Namespace) -> dic
         "peer's time": f"{'' if reached else '>'}{seconds:.3g}",
         "ratio": seconds / mine.seconds,
     }
+
+
+def print_last(rows: list[dict[str, Any]]) -> None:
+    """One more line of a Markdown table, with its head before the first."""
+    print(*common.markdown_table(rows[-1:]).splitlines()[2 * (len(rows) > 1) :], sep="\n", flush=True)
 
 
 def scaling(seed: int) -> list[dict[str, Any]]:
@@ -101,12 +107,15 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "rows", nargs="*", default=["*"], help=f"patterns of data:model, from {DATA} and {MODELS}"
+        "rows",
+        nargs="*",
+        default=["*"],
+        help=f"patterns of data:model, from {DATA + OTHER_DATA} and {MODELS}",
     )
     parser.add_argument("--quick", action="store_true", help="a fifth of each dimension")
     parser.add_argument("--seed", type=int, default=100, help="tuning used lower ones")
     parser.add_argument("--cap", type=float, default=600.0, help="seconds after which a peer is stopped")
-    for flag in ("--no-peer", "--scaling", "--cold"):
+    for flag in ("--other", "--no-peer", "--scaling", "--cold"):
         parser.add_argument(flag, action="store_true")
     parser.add_argument("--json", type=Path, help="append each finished row to this JSON-lines file")
     arguments = parser.parse_args()
@@ -114,7 +123,7 @@ def main() -> None:
         return print(common.markdown_table((scaling if arguments.scaling else cold)(arguments.seed)))
     warnings.filterwarnings("ignore", module="celer|skglm|sklearn|numba")
     rows = []
-    for data in DATA:
+    for data in OTHER_DATA if arguments.other else DATA:
         names = [
             model for model in MODELS if any(fnmatch.fnmatch(f"{data}:{model}", p) for p in arguments.rows)
         ]
@@ -123,7 +132,7 @@ def main() -> None:
             kind, divisor = model.split("/")
             rows.append(measure(f"{data}:{model}", Workload(kind, float(divisor), X, y), arguments))
             common.append_row(arguments.json, rows[-1])
-    print(common.markdown_table(rows))
+            print_last(rows)
     if not arguments.no_peer:
         print(f"\n{common.summary(row['ratio'] for row in rows)}")
     return None

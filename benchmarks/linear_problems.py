@@ -17,6 +17,7 @@ import irpnm_model as im
 Array = np.ndarray
 GROUP = 5
 DATA = ["wide-0.6", "wide-0.95", "tall", "sparse", "diabetes", "cancer"]
+OTHER_DATA = ["text", "one-hot", "genotypes", "factors", "square", "digits", "small"]
 MODELS = [f"{kind}/{share}" for kind in ("lasso", "logistic", "group") for share in (10, 100)] + ["path/100"]
 
 
@@ -26,6 +27,12 @@ def correlated(r: np.random.Generator, m: int, n: int, correlation: float) -> Ar
     for j in range(1, n):
         X[:, j] = correlation * X[:, j - 1] + (1 - correlation**2) ** 0.5 * X[:, j]
     return X
+
+
+def _response(r: np.random.Generator, X: Any, share: float) -> Array:
+    """From this share of the columns, with noise."""
+    signal = X @ (r.normal(size=X.shape[1]) * (r.random(X.shape[1]) < share))
+    return signal + signal.std() / 3 * r.normal(size=X.shape[0])
 
 
 def text(r: np.random.Generator, documents: int, words: int) -> tuple[Any, Array]:
@@ -38,8 +45,7 @@ def text(r: np.random.Generator, documents: int, words: int) -> tuple[Any, Array
     X = TfidfTransformer().fit_transform(
         sp.csr_matrix((np.ones(rows.size), (rows, used)), (documents, words))
     )
-    signal = X @ (r.normal(size=words) * (r.random(words) < 0.1))
-    return X, signal + signal.std() / 3 * r.normal(size=documents)
+    return X, _response(r, X, 0.1)
 
 
 def one_hot(r: np.random.Generator, rows: int, levels: list[int]) -> Any:
@@ -50,9 +56,34 @@ def one_hot(r: np.random.Generator, rows: int, levels: list[int]) -> Any:
     return sp.csr_matrix(stored, (rows, firsts[-1]))
 
 
+def _other_design(name: str, r: np.random.Generator, scale: float) -> tuple[Any, Array | None]:
+    """Shapes and kinds that the first six lack. The response is None where the data has none."""
+    if name == "text":
+        X, y = text(r, int(8000 * scale), int(30_000 * scale))
+        return X.tocsc(), y
+    if name == "one-hot":
+        return one_hot(r, int(50_000 * scale), [5, 10, 25, 60, 100, 300, 500, 1000]).tocsc(), None
+    if name == "digits":
+        X, y = datasets.load_digits(return_X_y=True)
+        X = PolynomialFeatures(2, include_bias=False).fit_transform(X / 16)[:, :-4]
+        return np.asfortranarray(X - X.mean(axis=0)), y - 4.5
+    sizes = {"genotypes": (500, 20_000), "factors": (200, 5000), "square": (2000, 2000), "small": (200, 100)}
+    m, n = (int(size * scale) for size in sizes[name])
+    X = correlated(r, m, n, {"genotypes": 0.9, "factors": 0.0}.get(name, 0.3))
+    if name == "genotypes":
+        X = ((cuts := r.uniform(0, 1.5, n)) < X) + (cuts + 1 < X).astype(float)
+        X -= X.mean(axis=0)
+    if name == "factors":  # as in gene expression, with columns of unequal size
+        X = (X + r.normal(size=(m, 8)) @ r.normal(0, 0.5, (8, n))) * r.lognormal(0, 0.5, n)
+    return np.asfortranarray(X), None
+
+
 def design(name: str, seed: int, scale: float = 1.0, density: float = 1e-3) -> tuple[Any, Array]:
     """Columns are stored together, which is what every peer prefers."""
     r = np.random.default_rng(seed)
+    if name in OTHER_DATA:
+        X, y = _other_design(name, r, scale)
+        return X, _response(r, X, min(40 / X.shape[1], 0.2)) if y is None else y
     if name in ("diabetes", "cancer"):
         X, y = (datasets.load_diabetes if name == "diabetes" else datasets.load_breast_cancer)(
             return_X_y=True
@@ -69,8 +100,7 @@ def design(name: str, seed: int, scale: float = 1.0, density: float = 1e-3) -> t
         )
     else:
         X = correlated(r, m, n, 0.6 if name == "tall" else float(name[5:]))
-    signal = X @ (r.normal(size=n) * (r.random(n) < (0.1 if name == "tall" else 0.01)))
-    return X, signal + signal.std() / 3 * r.normal(size=m)
+    return X, _response(r, X, 0.1 if name == "tall" else 0.01)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ from irpnm_atoms.maps.explicit import Selection
 
 _PROBES = 6  # averaged over neighbouring frequencies too, they find a bound to about a tenth
 _EVEN = 5.0  # a bound whose lowest decile is this near its top is not worth two transforms a step
+_NEARLY_EVEN = 2.5  # nor is such a sum of bounds, for one round
+_SAMPLE = 4999
 _FIRST_POWER_STEPS, _POWER_STEPS = 12, 3
 _MARGIN = 1.07  # the power method approaches from below
 _STALE = 2.0  # the change in the ratios of the σ after which an estimated bound is measured again
@@ -51,7 +53,7 @@ class Majorant:
         total = sum(sigma * bound for sigma, bound in zip(sigmas, self.bounds, strict=True))
         if not is_scalar(total):
             total = np.maximum(total, _FLOOR * total.max())
-            total = valid(total) if self.basis is None else total
+            total = valid(total) if self.basis is None else _flattened(total, _NEARLY_EVEN)
         if not self.proven:
             self._measure(np.array(sigmas), total)
         self._set(self.factor * total + float(np.max(shift)))
@@ -62,7 +64,11 @@ class Majorant:
 
     def _measure(self, sigmas: Array, total: PerEntry) -> None:
         first = self._measured_at is None
-        if not first and np.ptp(np.log(sigmas / self._measured_at)) < np.log(_STALE):
+        if (
+            not first
+            and is_scalar(total) == is_scalar(self.diagonal)
+            and np.ptp(np.log(sigmas / self._measured_at)) < np.log(_STALE)
+        ):
             return
         self._set(total)
         for _ in range(_FIRST_POWER_STEPS if first else _POWER_STEPS):
@@ -83,7 +89,7 @@ class Majorant:
 
     def solve(self, v: Array) -> Array:
         """P⁻¹v, as a new array."""
-        if self.basis is None:
+        if self.basis is None or is_scalar(self._inverse):
             return self._inverse * v
         return self.basis.adjoint(self._inverse * self.basis.apply(v))
 
@@ -119,7 +125,7 @@ def _in_basis(operators: Sequence[Operator]) -> tuple[Operator | None, list[Boun
         return None, []
     pairs = zip(operators, spectra, strict=True)
     bounds = [Bound(s.values, True) if s and s.key == key else _probed(K, basis) for K, s in pairs]
-    return basis, [_flattened(bound) for bound in bounds]
+    return basis, [Bound(_flattened(values, _EVEN), proven) for values, proven in bounds]
 
 
 def _probed(K: Operator, basis: Operator) -> Bound:
@@ -142,11 +148,12 @@ def _probed(K: Operator, basis: Operator) -> Bound:
     return Bound(np.sqrt(squares).ravel(), False)
 
 
-def _flattened(bound: Bound) -> Bound:
-    values = bound.values
-    if is_scalar(values) or values.max() > _EVEN * np.quantile(values[:: 1 + values.size // 5000], 0.1):
-        return bound
-    return Bound(float(values.max()), bound.proven)
+def _flattened(values: PerEntry, ratio: float) -> PerEntry:
+    """The largest value, if the lowest decile is within this ratio of it."""
+    if is_scalar(values):
+        return values
+    sample, top = values[:: 1 + values.size // _SAMPLE], float(values.max())
+    return values if np.count_nonzero(ratio * sample < top) > sample.size / 10 else top
 
 
 def _grid_spectrum(operator: Operator) -> Spectrum | None:

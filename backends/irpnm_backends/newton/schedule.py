@@ -84,6 +84,7 @@ class Adaptive(Published):
     def __init__(self, options: IRPNM, problem: Canonical, inner: InnerSolver, monitor: Monitor) -> None:
         super().__init__(options)
         self._inner, self._monitor, self._contraction = inner, monitor, 0.0
+        self._bent = not all(term.function.convex for term in problem.smooth)
         self._exact_model = problem.convex_quadratic
         self.a2 = self.a2 or (_SMALLEST_A2 if self._exact_model else _FIRST_A2)
         self._dual, self._accelerate = (
@@ -102,6 +103,8 @@ class Adaptive(Published):
         forcing = options.eta * relative**self.tau
         if self._exact_model and options.rho:
             forcing *= 1e-3
+        elif self._majorising and self._bent:  # a majorant's own minimiser is only a short step on
+            forcing = options.eta
         elif self._previous:
             forcing = max(forcing, 0.5 * abs(r - self._expected) / self._previous)
         forcing = min(max(forcing, 0.6 / certificate.excess), options.eta)
@@ -146,8 +149,7 @@ class Adaptive(Published):
     def _pursued(self, step: Step) -> Conclusion | None:
         """The inner solver's own steps on F, kept if they keep half of what the line search gained."""
         start, inner = step.model.point, self._inner
-        bent = not all(term.function.convex for term in start.problem.smooth)
-        wanted = bent and (self._majorising or (step.shifted and self._contraction > _SLOW))
+        wanted = self._bent and (self._majorising or (step.shifted and self._contraction > _SLOW))
         if not (wanted and isinstance(inner, Pursuer)):
             return None
         found = inner.pursue(step, self._monitor)

@@ -33,6 +33,7 @@ _RELAXATION = 1.8
 _UNEVEN_ROWS = 16.0  # the ratio of squared lengths from which each row gets a penalty of its own
 _NEGLIGIBLE = 1e-4  # a regularisation below this share of P may lag by a round
 _DAMPING = 2.0  # times the ratio of the distances: this damps a loss's slowest oscillation critically
+_PENALTY_DAMPING = 1.0
 _LARGEST_CHANGE = 2.0  # of a σ in one round
 
 
@@ -67,7 +68,6 @@ class Iteration:
                 self.blocks.append(self.g)
                 self.majorant.add_identity(problem.size)
         self.regularisation: tuple[PerEntry, Array] = 0.0, self.x  # ½‖x − centre‖² in this diagonal norm
-        self.lag = 1.0  # above 1 where the primal errors lag behind the dual ones
         self.precise = False  # whether proxes and slopes need float64, though the maps do not
         self.latest = point.x  # the last estimate
 
@@ -118,6 +118,7 @@ class Iteration:
         self.majorant.weigh([block.sigma for block in self.blocks], shift, self._valid)
         if self._absorbed is not None:
             self._absorbed.sigma, self._absorbed.rows = 1.0, self.majorant.diagonal
+        self.losses.pace(self.steps)
         gradient = shift * (self.x - centre)
         if self.problem.linear is not None:
             gradient += self.problem.linear
@@ -146,7 +147,7 @@ class Iteration:
         if self._absorbed is not None:
             self._absorbed.finish()
         for block, square in zip(self.blocks, self.majorant.squares(moved), strict=True):
-            turned = block.finish() * (_DAMPING if isinstance(block, LossBlock) else self.lag)
+            turned = block.finish() * (_DAMPING if isinstance(block, LossBlock) else _PENALTY_DAMPING)
             wanted = turned / square**0.5 if square else math.inf if turned else block.sigma
             change = min(max((wanted / block.sigma) ** 0.5, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
             block.sigma = min(max(change * block.sigma, block.least), block.most)

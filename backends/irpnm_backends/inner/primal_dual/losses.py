@@ -17,7 +17,9 @@ from irpnm_backends.inner.subproblem import Subproblem
 from irpnm_backends.linalg.curvature import is_diagonal
 from irpnm_backends.linalg.majorants import largest_eigenvalue
 
-_PERIOD = 4  # renewing a parabola costs several steps' passes, and it changes slowly
+# Renewing a parabola costs several steps' passes. Later the σ may be below the loss's negative curvature,
+# and renewals that follow one another too closely then feed an oscillation.
+_SHORTEST_PERIOD, _LONGEST_PERIOD, _STEPS_PER_PERIOD = 4, 20, 100
 
 
 class Widening(NamedTuple):
@@ -35,6 +37,7 @@ class Losses:
 
     def __init__(self, point: Point) -> None:
         self.terms = terms = point.problem.smooth
+        self._following = False
         self.widenings = [Widening()] * len(terms)
         pairs = zip(terms, point.hessians, strict=True)
         diagonal = [is_diagonal(term.operator, hessian) for term, hessian in pairs]
@@ -55,14 +58,14 @@ class Losses:
 
     def freeze(self, subproblem: Subproblem) -> Array | float:
         """Take Θ's quadratic. Returns the share of G's diagonal that no block holds."""
-        point, G = subproblem.point, subproblem.curvature
+        point, G, self._following = subproblem.point, subproblem.curvature, False
         for block, j, (_, D) in zip(self.blocks, self._mapped, G.parts, strict=False):
             centre, slope = point.arguments[j], point.slopes[j]
             if isinstance(D, Diagonal):
                 block.expansion, curvature = None, collapse(D.values)
             else:  # a parabola above the quadratic, renewed at every step
                 curvature = largest_eigenvalue(D.apply, D.size, steps=10)
-                block.expansion, block.period = partial(_quadratic, centre, slope, D, curvature), 1
+                block.expansion = partial(_quadratic, centre, slope, D, curvature)
             block.fit(centre, Parabola(slope, curvature))
         if not self._direct:
             return G.shift
@@ -73,14 +76,21 @@ class Losses:
 
     def follow(self, point: Point) -> None:
         """Follow the losses from this point on, each under the widening that it has at the time."""
+        self._following = True
         expansions: list[Expansion] = [partial(self._on_rows, j) for j in self._mapped]
         centres = [point.arguments[j] for j in self._mapped]
         if self._direct:
             expansions.append(self._on_entries)
             centres.append(point.x - self._origin)
         for block, expansion, centre in zip(self.blocks, expansions, centres, strict=True):
-            block.expansion, block.period = expansion, _PERIOD
+            block.expansion = expansion
             block.fit(centre, expansion(centre))
+
+    def pace(self, steps: int) -> None:
+        """Set how often the parabolas are renewed, after this many steps in all."""
+        period = min(max(steps // _STEPS_PER_PERIOD, _SHORTEST_PERIOD), _LONGEST_PERIOD)
+        for block in self.blocks:
+            block.period = period if self._following else 1
 
     def _on_rows(self, number: int, u: Array) -> Parabola:
         function, (width, height) = self.terms[number].function, self.widenings[number]

@@ -23,7 +23,6 @@ _SHORTEST_ROUND, _LONGEST_ROUND = (
 )  # steps; beginning a round costs three, and judging one ten
 _PATIENCE = 2000  # steps; they cost less than one subproblem of the Newton method that would follow
 _SHORTEST_PURSUIT = 200
-_LARGEST_LAG, _LAG_POWER = 3.0, 0.5
 _SINGLE_FLOOR = 30 * float(np.finfo(np.float32).eps)
 
 
@@ -80,10 +79,10 @@ class PrimalDual:
                 del self.workspace[_KEY]
                 return
             if judge.passes(*iteration.estimate()):
-                _steer(iteration, judge, stuck=False)
+                _leave_single(iteration, judge, stuck=False)
                 return
             marks.append((iteration.steps - start, judge.excess))
-            _steer(iteration, judge, stuck=len(marks) > 1 and marks[-1][1] > 0.7 * marks[-2][1])
+            _leave_single(iteration, judge, stuck=len(marks) > 1 and marks[-1][1] > 0.7 * marks[-2][1])
             if _hopeless(marks):
                 return
             ahead = _steps_ahead(marks, judge.subproblem.target, iteration.steps)
@@ -96,12 +95,10 @@ def _advance(iteration: Iteration, steps: int, monitor: Monitor) -> bool:
     return all(iteration.run(math.ceil(steps / rounds), monitor) for _ in range(rounds))
 
 
-def _steer(iteration: Iteration, judge: Judge, stuck: bool) -> None:
-    """Weigh the σ by which KKT error is the larger, and leave float32 where its rounding may be felt."""
-    errors, scales = judge.errors, judge.scales
-    if iteration.coupled:
-        iteration.lag = min(max(errors.primal / (errors.dual or 1e-300), 1e-3), _LARGEST_LAG) ** _LAG_POWER
-    error = errors.excess * tolerances(iteration.problem).stationarity * scales.force
+def _leave_single(iteration: Iteration, judge: Judge, stuck: bool) -> None:
+    """Take proxes and slopes in float64 from where the rounding errors of float32 may be felt."""
+    scales = judge.scales
+    error = judge.errors.excess * tolerances(iteration.problem).stationarity * scales.force
     iteration.precise |= error < _SINGLE_FLOOR * (scales.force + stuck * scales.magnitude)
 
 

@@ -10,14 +10,20 @@ import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+
+import irpnm_model as im
+from benchmarks.common import Timed, append_row, read_rows
 
 Product = Callable[[np.ndarray], np.ndarray]
 SETTINGS = ((300.0, 30.0), (1000.0, 30.0), (2000.0, 200.0))  # ρ and σ
 STEPS = 4000
 _NARROWING, _RELAXATION = 450, 1.7
+_NEAR = 1.005  # objectives this close count as equally good
+_TIMED_STEPS = 100
 _STRIDE = 10  # steps between two looks at the objective
 
 
@@ -94,14 +100,25 @@ def hindsight(model: Robust, settings: Sequence[Sequence[float]] = SETTINGS) -> 
         apart = np.flatnonzero(np.abs(values - values[-1]) > 1e-5 * values[-1])
         runs.append(Choice(rho, sigma, _STRIDE * int(apart.max(initial=-1) + 2), float(values[-1])))
     best = min(run.objective for run in runs)
-    return min((run for run in runs if run.objective <= 1.005 * best), key=lambda run: run.steps)
+    return min((run for run in runs if run.objective <= _NEAR * best), key=lambda run: run.steps)
 
 
-def seconds(model: Robust, choice: Choice, most_steps: int = STEPS) -> float:
-    """The time of the chosen run. All steps cost the same, so `most_steps` of them may stand for the rest."""
+def seconds(model: Robust, choice: Choice) -> float:
+    """The time of the chosen run. All steps cost the same, so the first hundred stand for the rest."""
     started, run = time.perf_counter(), iterates(model, choice.rho, choice.sigma)
     next(run)
-    stepping, count = time.perf_counter(), min(choice.steps, most_steps) - 1
+    stepping, count = time.perf_counter(), min(choice.steps, _TIMED_STEPS) - 1
     for _ in itertools.islice(run, count):
         pass
     return stepping - started + (time.perf_counter() - stepping) * (choice.steps - 1) / count
+
+
+def compare(model: Robust, ours: Timed[im.Result], key: str, kept: Path | None) -> dict[str, Any]:
+    """The baseline's columns of a row. The file `kept` remembers hindsight's choice under the key."""
+    known = {row["key"]: Choice(*row["choice"]) for row in read_rows(kept)} if kept and kept.exists() else {}
+    if (choice := known.get(key)) is None:
+        append_row(kept, {"key": key, "choice": (choice := hindsight(model))})
+    spent, share = seconds(model, choice), model.objective(ours.value.x.ravel()) / choice.objective
+    counts = ours.value.success and share <= _NEAR
+    row = {"baseline (s)": spent, "its steps": choice.steps, "our excess": f"{share - 1:+.2%}"}
+    return row | {"ratio": spent / ours.seconds if counts else None}

@@ -169,3 +169,13 @@ def append_row(path: Path | None, row: Row) -> None:
 
 def read_rows(path: Path) -> list[dict[str, Any]]:
     return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def report(rows: Iterable[Row]) -> None:
+    """Print each row as it comes, and sum up the column "ratio", which is None for a row that we missed."""
+    ratios = []
+    for number, row in enumerate(rows):
+        print(*markdown_table([row]).splitlines()[2 if number else 0 :], sep="\n", flush=True)
+        ratios.append(row["ratio"])
+    counted = [ratio for ratio in ratios if ratio]
+    print(f"\n{len(counted)} of {len(ratios)} rows count.", summary(counted) if counted else "")

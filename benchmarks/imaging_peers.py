@@ -6,7 +6,10 @@ that norm. Their defaults take several times as many steps.
 
 from __future__ import annotations
 
+import itertools
+import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pylops
@@ -16,9 +19,13 @@ import sigpy
 import sigpy.mri
 from pyproximal.optimization.cls_primaldual import PrimalDual
 
+import irpnm_model as im
+from benchmarks.common import Timed
 from benchmarks.imaging_problems import LEVELS, WAVELET, Case
 
 Steps = Iterator[np.ndarray]
+_ACCURACY = 1e-5
+_STRIDE = 10  # steps between two looks at a peer's objective, which are not timed
 
 
 def _wavelet(shape: tuple[int, ...]) -> pylops.LinearOperator:
@@ -62,12 +69,33 @@ def with_pyproximal(case: Case, b: np.ndarray, ratio: float = 10.0) -> Steps:
     scale = (4 * case.truth.ndim) ** -0.5
     K = pylops.VStack([A, scale * pylops.FunctionOperator(case.W.apply, case.W.adjoint, rows, size)])
     terms = [pyproximal.L2(b=b), pyproximal.L21(case.W.width, sigma=case.weight / scale)]
-    solver, length = PrimalDual(), 2.05**0.5
     free, stacked = pyproximal.Box(-np.inf, np.inf), pyproximal.VStack(terms, nn=[b.size, rows])
-    state = solver.setup(free, stacked, K, np.zeros(size), ratio / length, 1 / (ratio * length), niter=10**6)
+    length = 2.05**0.5
+    return primal_dual(free, stacked, K, ratio / length, 1 / (ratio * length))
+
+
+def primal_dual(f: Any, h: Any, K: pylops.LinearOperator, tau: float, mu: float) -> Steps:
+    """PyProximal's steps on f(x) + h(Kx)."""
+    solver = PrimalDual()
+    state = solver.setup(f, h, K, np.zeros(K.shape[1]), tau, mu, niter=10**6)
     while True:
         state = solver.step(*state)
         yield state[0]
+
+
+def race(
+    steps: Steps, objective: Callable[[np.ndarray], float], ours: Timed[im.Result], cap: float
+) -> dict[str, Any]:
+    """The peer's columns of a row. Its first step sets it up, and is not timed."""
+    next(steps)
+    spent, excess, target = 0.0, np.inf, objective(ours.value.x)
+    while excess > _ACCURACY and spent < cap * ours.seconds:
+        started = time.perf_counter()
+        *_, x = itertools.islice(steps, _STRIDE)
+        spent += time.perf_counter() - started
+        excess = objective(x) / target - 1
+    row = {"peer (s)": f"{'>' * bool(excess > _ACCURACY)}{spent:.3g}", "its excess": f"{excess:.0e}"}
+    return row | {"ratio": spent / ours.seconds if ours.value.success else None}
 
 
 def peer_of(case: Case) -> tuple[str, Callable[[Case, np.ndarray], Steps]]:

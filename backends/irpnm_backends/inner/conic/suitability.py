@@ -39,13 +39,12 @@ def affordable(problem: Canonical) -> bool:
 def quick(problem: Canonical) -> bool:
     """Whether Clarabel beats our own methods, which win on dense columns, on bands and on images."""
     functions = [term.function for term in problem.g_terms + problem.coupled]
-    if any(f.separable and not (f.bounds() or f.piecewise_linear()) for f in functions):
+    curved_sets = any(t.function.indicator and not t.function.separable for t in problem.coupled)
+    if not curved_sets and any(f.separable and not (f.bounds() or f.piecewise_linear()) for f in functions):
         return False  # an entrywise prox is cheap and exact, where exponential cones are neither
     curved = not all(function.separable for function in functions)
     constrained = any(not term.function.full_domain for term in problem.coupled)
-    if iterative(problem) and not any(
-        t.function.indicator and not t.function.separable for t in problem.coupled
-    ):
+    if iterative(problem) and not curved_sets:
         return False
     entries, work = _size(problem, _QUICK_ENTRIES)
     if work > _QUICK_WORK:

@@ -18,6 +18,7 @@ from irpnm_backends.form.monitor import Iteration, Monitor, Multipliers, Observe
 from irpnm_backends.form.options import IRPNM, Backend
 from irpnm_backends.form.request import Start
 from irpnm_backends.linalg.condensing import condensed
+from irpnm_backends.linalg.threads import limited_threads
 from irpnm_backends.verdict.farkas import Divergence
 from irpnm_backends.verdict.guards import verify_user_code
 from irpnm_backends.verdict.recession import Watch
@@ -52,6 +53,11 @@ class Outcome(NamedTuple):
 
 def solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
     plan.require_fit(problem, backend)
+    with limited_threads(problem):
+        return _solve(problem, backend, request)
+
+
+def _solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
     limit = backend.default_max_iter if request.max_iter is None else request.max_iter
     monitor = Monitor(request.tol, limit, request.deadline)
     if isinstance(problem, Curved):

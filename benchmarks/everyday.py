@@ -1,6 +1,7 @@
 """Everyday statistical models, each beside the solver that was written for it.
 
 python -m benchmarks.everyday                     every row at full size
+python -m benchmarks.everyday --other             models of further kinds
 python -m benchmarks.everyday --scale 0.3 'text*' slope
 
 A peer runs at the loosest of its tolerances that brings its objective within 1e-6 of the best known. On a
@@ -17,43 +18,38 @@ from typing import Any
 import numpy as np
 
 from benchmarks import common
-from benchmarks.everyday_problems import CASES, Case, Peer
+from benchmarks.everyday_others import OTHER_CASES
+from benchmarks.everyday_problems import CASES
 from benchmarks.linear import print_last
+from benchmarks.tolerances import loosest
 
 ACCURACY = 1e-6
-TOLERANCES = np.logspace(-1, -10, 10)
 _TIGHT = 1e-8
-
-
-def loosest(peer: Peer, case: Case, goal: Any, cap: float) -> tuple[float, bool, Any]:
-    """The time at the loosest tolerance that reaches the goal, whether one did, and the objective."""
-    for tol in TOLERANCES:
-        run = common.timed(lambda tol=tol: peer(tol), 1)
-        found = case.objective(run.value.ravel())
-        if np.all(found <= goal + ACCURACY * np.abs(goal)):
-            again = common.timed(lambda tol=tol: peer(tol), 5, 0.5) if run.seconds < 1 else run
-            return min(run.seconds, again.seconds), True, found
-        if run.seconds > cap:
-            break
-    return run.seconds, False, found
+_FIRST_GUESS = 2
 
 
 def measure(name: str, arguments: argparse.Namespace) -> dict[str, Any]:
-    case = CASES[name](np.random.default_rng(arguments.seed), arguments.scale)
-    mine = common.timed(lambda: case.ours(time_limit=arguments.cap), 5, 2.0)
+    case = (CASES | OTHER_CASES)[name](np.random.default_rng(arguments.seed), arguments.scale)
+    case.ours(time_limit=1.0)  # as with a peer, loading compiled code is not counted
+    mine = common.timed(lambda: case.ours(time_limit=arguments.cap), 5, 1.0)
     results = mine.value if isinstance(mine.value, list) else [mine.value]
-    ours = case.objective(np.ravel([result.x for result in results]))
+    ours = case.objective(np.ravel([result.flat for result in results]))
     status = next((result for result in results if not result.success), results[0]).status
     row = {"row": name, "status": status, "steps": sum(r.nit for r in results), "time (s)": mine.seconds}
     if arguments.no_peer:
         return row
     runs = {}
     for peer_name, peer in case.peers.items():
-        peer(TOLERANCES[0])  # compiles it
+        peer(0.1)  # compiles it
         goal = ours if case.convex else case.objective(peer(_TIGHT).ravel())
-        runs[peer_name] = loosest(peer, case, goal, arguments.cap)
-    peer_name = min(runs, key=lambda peer_name: (not runs[peer_name][1], runs[peer_name][0]))
-    seconds, reached, theirs = runs[peer_name]
+
+        def accurate(solution: np.ndarray, goal: Any = goal) -> bool:
+            return bool(np.all(case.objective(solution.ravel()) <= goal + ACCURACY * np.abs(goal)))
+
+        runs[peer_name] = loosest(peer, accurate, _FIRST_GUESS, arguments.cap)
+    peer_name = min(runs, key=lambda peer_name: (not runs[peer_name].reached, runs[peer_name].seconds))
+    seconds, reached, _, solution = runs[peer_name]
+    theirs = case.objective(np.ravel(solution))
     return row | {
         "peer": peer_name,
         "peer's (s)": f"{'' if reached else '>'}{seconds:.3g}",
@@ -66,15 +62,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("rows", nargs="*", default=["*"], help=f"patterns of {', '.join(CASES)}")
+    parser.add_argument(
+        "rows", nargs="*", default=["*"], help=f"patterns of {', '.join(CASES | OTHER_CASES)}"
+    )
     parser.add_argument("--scale", type=float, default=1.0, help="the share of each dimension")
     parser.add_argument("--seed", type=int, default=100, help="tuning used lower ones")
     parser.add_argument("--cap", type=float, default=20.0, help="seconds after which either side stops")
+    parser.add_argument("--other", action="store_true")
     parser.add_argument("--no-peer", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     rows = []
-    for name in CASES:
+    for name in OTHER_CASES if arguments.other else CASES:
         if any(fnmatch.fnmatch(name, pattern) for pattern in arguments.rows):
             rows.append(measure(name, arguments))
             print_last(rows)

@@ -26,11 +26,11 @@ class Case:
     convex: bool = True
 
 
-def _fitted(kind: Any, X: Any, y: Array, **settings: Any) -> Peer:
+def fitted(kind: Any, X: Any, y: Array, **settings: Any) -> Peer:
     return lambda tol: kind(tol=tol, fit_intercept=False, **settings).fit(X, y).coef_.T
 
 
-def _solver(shape: Any, model: Callable[[Any], Any], **kinds: Any) -> Callable[..., im.Result]:
+def solver(shape: Any, model: Callable[[Any], Any], **kinds: Any) -> Callable[..., im.Result]:
     """`model` gives the objective of a variable, or the objective and the constraints."""
 
     def solve(**options: Any) -> im.Result:
@@ -40,13 +40,13 @@ def _solver(shape: Any, model: Callable[[Any], Any], **kinds: Any) -> Callable[.
     return solve
 
 
-def _regression(r: Random, m: float, n: float, nonzeros: int = 30) -> tuple[Array, Array]:
+def regression(r: Random, m: float, n: float, nonzeros: int = 30) -> tuple[Array, Array]:
     X = correlated(r, int(m), int(n), 0.5)
     signal = X[:, r.choice(int(n), nonzeros, replace=False)] @ r.normal(size=nonzeros)
     return X, signal + signal.std() / 3 * r.normal(size=int(m))
 
 
-def _signs(y: Array) -> Array:
+def signs(y: Array) -> Array:
     return np.where(y > np.median(y), 1.0, -1.0)
 
 
@@ -59,12 +59,12 @@ def text_logistic(r: Random, scale: float) -> Case:
     from sklearn.linear_model import LogisticRegression
 
     X, y = text(r, int(20_000 * scale), int(50_000 * scale))
-    y = _signs(y)
+    y = signs(y)
     lam = np.abs(X.T @ y).max() / 2 / 50
     return Case(
-        _solver(X.shape[1], lambda w: im.logistic_loss(X @ w, y) + lam * im.norm1(w)),
+        solver(X.shape[1], lambda w: im.logistic_loss(X @ w, y) + lam * im.norm1(w)),
         lambda w: np.logaddexp(0, -y * (X @ w)).sum() + lam * np.abs(w).sum(),
-        {"liblinear": _fitted(LogisticRegression, X, y, C=1 / lam, l1_ratio=1, solver="liblinear")},
+        {"liblinear": fitted(LogisticRegression, X, y, C=1 / lam, l1_ratio=1, solver="liblinear")},
     )
 
 
@@ -72,23 +72,23 @@ def text_svm(r: Random, scale: float) -> Case:
     from sklearn.svm import LinearSVC
 
     X, y = text(r, int(10_000 * scale), int(20_000 * scale))
-    y = _signs(y)
+    y = signs(y)
     return Case(
-        _solver(X.shape[1], lambda w: im.hinge(X @ w, y) + im.sum_squares(w) / 2),
+        solver(X.shape[1], lambda w: im.hinge(X @ w, y) + im.sum_squares(w) / 2),
         lambda w: np.maximum(1 - y * (X @ w), 0).sum() + w @ w / 2,
-        {"LinearSVC": _fitted(LinearSVC, X, y, loss="hinge", max_iter=10**5)},
+        {"LinearSVC": fitted(LinearSVC, X, y, loss="hinge", max_iter=10**5)},
     )
 
 
 def square_root_lasso(r: Random, scale: float) -> Case:
     from skglm.experimental import SqrtLasso
 
-    X, y = _regression(r, 500 * scale, 4000 * scale)
+    X, y = regression(r, 500 * scale, 4000 * scale)
     lam = np.abs(X.T @ y).max() / np.linalg.norm(y) / 3
     return Case(
-        _solver(X.shape[1], lambda w: im.norm2(X @ w - y) + lam * im.norm1(w)),
+        solver(X.shape[1], lambda w: im.norm2(X @ w - y) + lam * im.norm1(w)),
         lambda w: np.linalg.norm(X @ w - y) + lam * np.abs(w).sum(),
-        {"skglm": _fitted(SqrtLasso, X, y, alpha=lam)},
+        {"skglm": fitted(SqrtLasso, X, y, alpha=lam)},
     )
 
 
@@ -105,7 +105,7 @@ def graphical_lasso(r: Random, scale: float) -> Case:
         return float(np.sum(S * P + lam * off * np.abs(P)) - np.linalg.slogdet(P)[1])
 
     return Case(
-        _solver(
+        solver(
             (order, order),
             lambda P: im.sum(S * P) - im.log_det(P) + lam * im.norm1(P, weights=off),
             symmetric=True,
@@ -121,7 +121,7 @@ def isotonic(r: Random, scale: float) -> Case:
     t = np.linspace(0, 1, int(50_000 * scale))
     y = np.log1p(20 * t) + 0.5 * r.normal(size=t.size)
     return Case(
-        _solver(t.size, lambda x: (im.sum_squares(x - y), [im.diff(x) >= 0])),
+        solver(t.size, lambda x: (im.sum_squares(x - y), [im.diff(x) >= 0])),
         lambda x: np.sum((np.maximum.accumulate(x) - y) ** 2),
         {"scikit-learn": lambda _: IsotonicRegression().fit_transform(t, y)},
     )
@@ -139,10 +139,10 @@ def one_hot_poisson(r: Random, scale: float) -> Case:
         return GeneralizedLinearRegressor(alpha=alpha, **settings).fit(X, y).coef_
 
     return Case(
-        _solver(X.shape[1], lambda w: im.poisson(X @ w, y) / y.size + alpha / 2 * im.sum_squares(w)),
+        solver(X.shape[1], lambda w: im.poisson(X @ w, y) / y.size + alpha / 2 * im.sum_squares(w)),
         lambda w: np.mean(np.exp(X @ w) - y * (X @ w)) + alpha / 2 * w @ w,
         {
-            "scikit-learn": _fitted(PoissonRegressor, X, y, alpha=alpha, solver="newton-cholesky"),
+            "scikit-learn": fitted(PoissonRegressor, X, y, alpha=alpha, solver="newton-cholesky"),
             "glum": glum,
         },
     )
@@ -156,21 +156,24 @@ def multi_task_lasso(r: Random, scale: float) -> Case:
     Y = X[:, r.choice(n, 30, replace=False)] @ r.normal(size=(30, tasks)) + 2 * r.normal(size=(m, tasks))
     lam = np.linalg.norm(X.T @ Y, axis=1).max() / 10
     return Case(
-        _solver((n, tasks), lambda W: im.sum_squares(X @ W - Y) / 2 + lam * im.group_norm(W, axis=1)),
+        solver((n, tasks), lambda W: im.sum_squares(X @ W - Y) / 2 + lam * im.group_norm(W, axis=1)),
         lambda W: (
             np.sum((X @ W.reshape(n, -1) - Y) ** 2) / 2 + lam * np.linalg.norm(W.reshape(n, -1), axis=1).sum()
         ),
-        {"skglm": _fitted(MultiTaskLasso, X, Y, alpha=lam / m)},
+        {"skglm": fitted(MultiTaskLasso, X, Y, alpha=lam / m)},
     )
 
 
-def _completion(M: Array, known: Array, lam: float) -> Case:
+def _completion(M: Array, known: Array, lam: float, radius: float = np.inf) -> Case:
+    """With the nuclear norm times `lam`, or within a nuclear ball."""
+
     def soft_impute(tol: float) -> Array:
         X = ahead = np.zeros(M.shape)
         for count in range(2000):
             U, values, V = np.linalg.svd(np.where(known, M, ahead), full_matrices=False)
-            rank = np.count_nonzero(values > lam)
-            before, X = X, (U[:, :rank] * (values[:rank] - lam)) @ V[:rank]
+            cut = max(lam, np.max((np.cumsum(values) - radius) / np.arange(1, values.size + 1)))
+            rank = np.count_nonzero(values > cut)
+            before, X = X, (U[:, :rank] * (values[:rank] - cut)) @ V[:rank]
             if np.linalg.norm(X - ahead) <= tol * np.linalg.norm(X):
                 break
             ahead = X + count / (count + 3) * (X - before)
@@ -178,13 +181,14 @@ def _completion(M: Array, known: Array, lam: float) -> Case:
 
     def objective(X: Array) -> float:
         X = X.reshape(M.shape)
-        return float(np.sum((X - M)[known] ** 2) / 2 + lam * np.linalg.norm(X, "nuc"))
+        size = np.linalg.norm(X, "nuc")
+        return np.inf if size > radius * (1 + 1e-9) else np.sum((X - M)[known] ** 2) / 2 + lam * size
 
-    return Case(
-        _solver(M.shape, lambda X: im.sum_squares(X[known] - M[known]) / 2 + lam * im.nuclear_norm(X)),
-        objective,
-        {"soft-impute": soft_impute},
-    )
+    def model(X: Any) -> Any:
+        loss = im.sum_squares(X[known] - M[known]) / 2
+        return loss + lam * im.nuclear_norm(X) if lam else (loss, [im.nuclear_norm(X) <= radius])
+
+    return Case(solver(M.shape, model), objective, {"soft-impute": soft_impute})
 
 
 def matrix_completion(r: Random, scale: float) -> Case:
@@ -193,11 +197,20 @@ def matrix_completion(r: Random, scale: float) -> Case:
     return _completion(M, r.random(M.shape) < 0.3, 6.0 * scale**0.5)
 
 
-def photograph_completion(r: Random, scale: float) -> Case:
+def _photograph(scale: float) -> Array:
     from skimage import data
 
-    M = data.camera()[:: round(1 / scale), :: round(1 / scale)] / 255
+    return data.camera()[:: round(1 / scale), :: round(1 / scale)] / 255
+
+
+def photograph_completion(r: Random, scale: float) -> Case:
+    M = _photograph(scale)
     return _completion(M, r.random(M.shape) < 0.5, scale)
+
+
+def photograph_in_a_ball(r: Random, scale: float) -> Case:
+    M = _photograph(scale)
+    return _completion(M, r.random(M.shape) < 0.5, 0.0, 0.6 * np.linalg.norm(M, "nuc"))
 
 
 def softmax(r: Random, scale: float) -> Case:
@@ -212,17 +225,17 @@ def softmax(r: Random, scale: float) -> Case:
         return float(np.sum(logsumexp(Z, axis=1) - Z[np.arange(m), y]) + 5 * np.sum(W**2))
 
     return Case(
-        _solver((n, classes), lambda W: im.softmax_loss(X @ W, y) + 5 * im.sum_squares(W)),
+        solver((n, classes), lambda W: im.softmax_loss(X @ W, y) + 5 * im.sum_squares(W)),
         objective,
-        {"scikit-learn": _fitted(LogisticRegression, X, y, C=0.1, max_iter=5000)},
+        {"scikit-learn": fitted(LogisticRegression, X, y, C=0.1, max_iter=5000)},
     )
 
 
 def mcp_logistic(r: Random, scale: float) -> Case:
     from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
 
-    X, y = _regression(r, 1000 * scale, 5000 * scale)
-    y, gamma = _signs(y), 30.0
+    X, y = regression(r, 1000 * scale, 5000 * scale)
+    y, gamma = signs(y), 30.0
     lam = np.abs(X.T @ y).max() / (2 * y.size) / 5
 
     def skglm(tol: float) -> Array:
@@ -231,7 +244,7 @@ def mcp_logistic(r: Random, scale: float) -> Case:
         return GeneralizedLinearEstimator(*parts, solver).fit(X, y).coef_
 
     return Case(
-        _solver(X.shape[1], lambda w: im.logistic_loss(X @ w, y) / y.size + im.mcp(w, lam, gamma)),
+        solver(X.shape[1], lambda w: im.logistic_loss(X @ w, y) / y.size + im.mcp(w, lam, gamma)),
         lambda w: np.logaddexp(0, -y * (X @ w)).mean() + _mcp(w, lam, gamma),
         {"skglm": skglm},
         convex=False,
@@ -241,7 +254,7 @@ def mcp_logistic(r: Random, scale: float) -> Case:
 def mcp_path(r: Random, scale: float) -> Case:
     from skglm import MCPRegression
 
-    X, y = _regression(r, 1000 * scale, 5000 * scale)
+    X, y = regression(r, 1000 * scale, 5000 * scale)
     lams = np.abs(X.T @ y).max() / y.size * np.geomspace(1, 0.04, 30)
 
     def ours(**options: Any) -> list[im.Result]:
@@ -260,7 +273,7 @@ def mcp_path(r: Random, scale: float) -> Case:
 def cox_lasso(r: Random, scale: float) -> Case:
     from skglm import CoxEstimator
 
-    X, risk = _regression(r, 1000 * scale, 2000 * scale)
+    X, risk = regression(r, 1000 * scale, 2000 * scale)
     time, event = r.exponential(np.exp(-risk / risk.std())), r.random(risk.size) < 0.7
     order, lam = np.argsort(-time), 0.05 * risk.size
 
@@ -272,7 +285,7 @@ def cox_lasso(r: Random, scale: float) -> Case:
         model = CoxEstimator(lam / risk.size, l1_ratio=1.0, method="breslow", tol=tol)
         return model.fit(X, np.column_stack([time, event])).coef_
 
-    ours = _solver(X.shape[1], lambda w: im.cox_loss(X @ w, time, event) + lam * im.norm1(w))
+    ours = solver(X.shape[1], lambda w: im.cox_loss(X @ w, time, event) + lam * im.norm1(w))
     return Case(ours, objective, {"skglm": skglm})
 
 
@@ -280,13 +293,13 @@ def slope(r: Random, scale: float) -> Case:
     from scipy.special import ndtri
     from sortedl1 import Slope
 
-    X, y = _regression(r, 1000 * scale, 10_000 * scale)
+    X, y = regression(r, 1000 * scale, 10_000 * scale)
     weights = ndtri(1 - 0.05 * np.arange(1, X.shape[1] + 1) / X.shape[1])
     weights *= np.max(np.cumsum(np.sort(np.abs(X.T @ y))[::-1]) / np.cumsum(weights)) / 20
     return Case(
-        _solver(X.shape[1], lambda w: im.sum_squares(X @ w - y) / 2 + im.slope(w, weights)),
+        solver(X.shape[1], lambda w: im.sum_squares(X @ w - y) / 2 + im.slope(w, weights)),
         lambda w: np.sum((X @ w - y) ** 2) / 2 + np.sort(np.abs(w))[::-1] @ weights,
-        {"sortedl1": _fitted(Slope, X, y, lam=weights / y.size)},
+        {"sortedl1": fitted(Slope, X, y, lam=weights / y.size)},
     )
 
 
@@ -313,14 +326,14 @@ def entropic_transport(r: Random, scale: float) -> Case:
     def model(P: Any) -> tuple[Any, list[Any]]:
         return im.sum(cost * P) + epsilon * im.entropy(P), [im.sum(P, axis=1) == a, im.sum(P, axis=0) == b]
 
-    return Case(_solver((size, size), model), objective, {"Sinkhorn": sinkhorn})
+    return Case(solver((size, size), model), objective, {"Sinkhorn": sinkhorn})
 
 
 CASES: dict[str, Callable[[Random, float], Case]] = {
     case.__name__: case
     for case in (
         *(text_logistic, text_svm, square_root_lasso, graphical_lasso, isotonic, one_hot_poisson),
-        *(multi_task_lasso, matrix_completion, photograph_completion, softmax, mcp_logistic, mcp_path),
-        *(cox_lasso, slope, entropic_transport),
+        *(multi_task_lasso, matrix_completion, photograph_completion, photograph_in_a_ball, softmax),
+        *(mcp_logistic, mcp_path, cox_lasso, slope, entropic_transport),
     )
 }

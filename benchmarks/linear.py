@@ -13,7 +13,7 @@ import argparse
 import fnmatch
 import math
 import warnings
-from collections.abc import Callable
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -21,29 +21,39 @@ import numpy as np
 
 from benchmarks import common
 from benchmarks.linear_problems import DATA, MODELS, OTHER_DATA, Array, Workload, design
+from benchmarks.tolerances import Found, loosest
 
 ACCURACY = 1e-8
+_FIRST_GUESS = 3
+
+# For each kind of model, what each peer needed on the last such row. It only orders the search.
+_LAST: dict[str, dict[str, Found]] = defaultdict(dict)
 
 
-def loosest(
-    solve: Callable[[float], Array], workload: Workload, best: Array, limit: float
-) -> tuple[float, bool]:
-    """The time at the loosest tolerance that reaches the accuracy, and whether one did within the limit."""
-    seconds = 0.0
-    for tol in np.logspace(-3, -12, 10):
-        run = common.timed(lambda tol=tol: solve(tol), 1)
-        seconds = run.seconds
-        if np.all(workload.objectives(run.value) <= best * (1 + ACCURACY)):
-            return min(
-                seconds, common.timed(lambda tol=tol: solve(tol), 3, 0.5).seconds
-            ) if seconds < 0.5 else seconds, True
-        if seconds > limit:
-            break
-    return seconds, False
+def fastest_peer(workload: Workload, best: Array, cap: float) -> tuple[str, Found]:
+    """A peer is stopped once it has taken longer than another one that reached the accuracy."""
+    rows = 40 if isinstance(workload.X, np.ndarray) else 2000
+    corner = workload.X[:rows, :20]
+    toy = Workload(workload.kind, 2, corner.copy("F") if rows == 40 else corner, workload.response[:rows])
+    peers, last = workload.peers(), _LAST[workload.kind]
+
+    def accurate(solutions: Array) -> bool:
+        return bool(np.all(workload.objectives(solutions) <= best * (1 + ACCURACY)))
+
+    def rank(peer: str) -> tuple[bool, float]:
+        return (not last[peer].reached, last[peer].seconds) if peer in last else (False, 0.0)
+
+    for peer in sorted(peers, key=rank):
+        toy.peers()[peer](1e-4)  # compiles it
+        guess = last[peer].place if peer in last else _FIRST_GUESS
+        last[peer] = found = loosest(peers[peer], accurate, guess, cap, forked=True)
+        cap = min(cap, found.seconds) if found.reached else cap
+    return (peer := min(peers, key=rank)), last[peer]
 
 
 def measure(name: str, workload: Workload, arguments: argparse.Namespace) -> dict[str, Any]:
-    mine = common.timed(workload.ours, 5, 1.0)
+    workload.ours()  # as with a peer, loading compiled code is not counted
+    mine = common.timed(workload.ours, 5, 0.4)
     solutions = np.array([result.x for result in mine.value])
     row = {"row": name, "nonzeros": int(np.count_nonzero(solutions[-1])), "time (s)": mine.seconds}
     row |= {"steps": sum(result.nit for result in mine.value)}
@@ -52,23 +62,7 @@ def measure(name: str, workload: Workload, arguments: argparse.Namespace) -> dic
     if arguments.no_peer:
         return row
     row["MB allocated"] = common.allocated(workload.ours)
-    best, limit, times = workload.objectives(solutions), arguments.cap, {}
-    toy = Workload(
-        workload.kind,
-        2,
-        workload.X[:40, :20].copy("F") if isinstance(workload.X, np.ndarray) else workload.X[:2000, :20],
-        workload.response[: 40 if isinstance(workload.X, np.ndarray) else 2000],
-    )
-    for (peer, solve), warm_up in zip(workload.peers().items(), toy.peers().values(), strict=True):
-        warm_up(1e-4)
-        # In a forked process, since a peer cannot be stopped otherwise. Its search gets a few runs' time.
-        found = common.capped(
-            lambda s=solve, t=limit: loosest(s, workload, best, t), 6 * limit + 0.5, repeats=1
-        )
-        times[peer] = found.value if found else (limit, False)
-        limit = min(limit, times[peer][0]) if times[peer][1] else limit
-    peer = min(times, key=lambda name: (not times[name][1], times[name][0]))
-    seconds, reached = times[peer]
+    peer, (seconds, reached, *_) = fastest_peer(workload, workload.objectives(solutions), arguments.cap)
     return row | {
         "peer": peer,
         "peer's time": f"{'' if reached else '>'}{seconds:.3g}",
@@ -114,7 +108,7 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="a fifth of each dimension")
     parser.add_argument("--seed", type=int, default=100, help="tuning used lower ones")
-    parser.add_argument("--cap", type=float, default=600.0, help="seconds after which a peer is stopped")
+    parser.add_argument("--cap", type=float, default=6.0, help="seconds after which a peer is stopped")
     for flag in ("--other", "--no-peer", "--scaling", "--cold"):
         parser.add_argument(flag, action="store_true")
     parser.add_argument("--json", type=Path, help="append each finished row to this JSON-lines file")

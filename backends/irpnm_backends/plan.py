@@ -157,6 +157,7 @@ def _completion(problem: Canonical, options: IRPNM) -> Choice | None:
         "splitting",
         why,
         lambda _: Switching(completion.Completion(options.max_inner), SNALM(options.max_inner)),
+        first_order=problem.g.in_basis() is not None,
     )
 
 

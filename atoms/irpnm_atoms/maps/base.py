@@ -26,7 +26,7 @@ class Operator(ABC):
     """A linear map. Only `shape`, `apply` and `adjoint` are needed; traits are then found by probing.
 
     `apply` and `adjoint` leave their argument alone, may be called from several threads, and may return
-    the argument itself, so callers do not write into the result.
+    the argument or a view of it, so callers write only into a result that is neither.
     """
 
     shape: tuple[int, int]

@@ -6,6 +6,7 @@ and so do their rounding errors, which is why float32 can reach the accuracy of 
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -46,7 +47,8 @@ class Block(ABC):
     def begin(self, x: Array, dtype: type, precise: bool) -> None:
         self.dtype, self.precise, self._rows = dtype, precise, cast(self.rows, dtype)
         self._argument, self._scaled = self.operator.apply(x) - self.offset, self.dual / self.penalty
-        self.shift, self.turn = np.zeros((2, self.dual.size), dtype)  # the changes of Kx and of dual/penalty
+        # The change of dual/penalty is `_factor` times `_turn`, which spares each step a pass.
+        self._turn, self._factor = np.zeros(self.dual.size, dtype), 1.0
         self._prepare()
 
     @abstractmethod
@@ -54,26 +56,35 @@ class Block(ABC):
 
     @abstractmethod
     def respond(self, change: Array) -> Array:
-        """The change of dual/penalty that the prox makes of this change of its argument."""
+        """The change of dual/penalty that the prox makes of this change of its argument, which it uses up."""
 
     def push(self, gradient: Array) -> None:
         """Add Kᵀ times the change of the multiplier."""
-        turn = self.turn if is_scalar(self._rows) else self._rows * self.turn
-        add_multiple(gradient, self.sigma, self.operator.adjoint(turn))
+        turn = self._turn if is_scalar(self._rows) else self._rows * self._turn
+        add_multiple(gradient, self.sigma * self._factor, self.operator.adjoint(turn))
 
-    def advance(self, image: Array, relaxation: float) -> None:
-        """The dual step that follows when Kx falls by `image`."""
-        change = self.turn + self.shift
-        add_multiple(change, -2.0, image)
+    def advance(self, ahead: Array, relaxation: float) -> None:
+        """The dual step at the round's first x plus `ahead`."""
+        image = self.operator.apply(ahead)
+        change = image.astype(self.dtype, copy=not _fresh(image, ahead))
+        add_multiple(change, self._factor, self._turn)
         turn = self.respond(change)
-        add_multiple(self.shift, -relaxation, image)
-        self.turn *= 1 - relaxation
-        add_multiple(self.turn, relaxation, turn)
+        add_multiple(turn, self._factor * (1 / relaxation - 1), self._turn)
+        self._turn, self._factor = turn, relaxation
 
     def finish(self) -> float:
-        """Take the round's change into the multiplier, and return its length."""
-        self.dual = self.dual + self.penalty * self.turn.astype(float, copy=False)
-        return self.sigma * norm(self.turn if is_scalar(self._rows) else np.sqrt(self._rows) * self.turn)
+        """Take the change into the multiplier after a step without relaxation, and return its length."""
+        self.dual = self.dual + self.penalty * self._turn.astype(float, copy=False)
+        return self.sigma * norm(self._turn if is_scalar(self._rows) else np.sqrt(self._rows) * self._turn)
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(norm(self._turn))
+
+
+def _fresh(image: Array, argument: Array) -> bool:
+    """A map may return its argument, or a view of it."""
+    return image.flags.c_contiguous and image.flags.writeable and not np.may_share_memory(image, argument)
 
 
 class PenaltyBlock(Block):
@@ -87,9 +98,15 @@ class PenaltyBlock(Block):
         self._step = cast(1 / self.penalty, dtype)
 
     def respond(self, change: Array) -> Array:
-        pulled = self.h.shrinkage(self._point + change, self._step)
-        out = pulled if pulled.dtype == self.dtype else np.empty(pulled.size, self.dtype)
-        return np.subtract(pulled, self._base, out=out, casting="same_kind")
+        wide = self._point.dtype != change.dtype
+        pulled = self.h.shrinkage(np.add(self._point, change, out=None if wide else change), self._step)
+        return np.subtract(pulled, self._base, out=change, casting="same_kind")
+
+    def step_through(self, moved: Array, fall: Array) -> Array:
+        """For an orthogonal K and a penalty that is P: the fall of x, given that of a gradient step."""
+        K = self.operator
+        self._turn = self.respond(K.apply(moved - fall).astype(self.dtype, copy=False))
+        return np.add(fall, K.adjoint(self._turn), out=fall, casting="same_kind")
 
     def nearest(self, x: Array) -> Array:
         """The point of dom h that belongs to the multiplier, with exact zeros."""
@@ -134,11 +151,12 @@ class LossBlock(Block):
             self._origin, self._base = cast(self._argument, dtype), cast(self._scaled, dtype)
 
     def respond(self, change: Array) -> Array:
-        turn = self._gain * change
-        turn += self._bias
         self._age += 1
-        if self.expansion is not None and self._age >= self.period:
-            self._renew(self.expansion, change - turn)
+        expansion = self.expansion if self._age >= self.period else None
+        turn = np.multiply(self._gain, change, out=None if expansion else change)
+        turn += self._bias
+        if expansion:
+            self._renew(expansion, np.subtract(change, turn, out=change))
         return turn
 
     def _renew(self, expansion: Expansion, away: Array) -> None:

@@ -33,7 +33,6 @@ _RELAXATION = 1.8
 _UNEVEN_ROWS = 16.0  # the ratio of squared lengths from which each row gets a penalty of its own
 _NEGLIGIBLE = 1e-4  # a regularisation below this share of P may lag by a round
 _DAMPING = 2.0  # times the ratio of the distances: this damps a loss's slowest oscillation critically
-_PENALTY_DAMPING = 1.0
 _LARGEST_CHANGE = 2.0  # of a σ in one round
 
 
@@ -100,15 +99,15 @@ class Iteration:
                 block.push(gradient)
             fall = majorant.solve(gradient)
             if absorbed is not None:
-                fall = _through_prox(absorbed, fall, relaxation)
-            images = [block.operator.apply(fall) for block in self.blocks]
-            for block, image in zip(self.blocks, images, strict=True):
-                block.advance(image, relaxation)
-            add_multiple(moved, -relaxation, fall)
+                fall = absorbed.step_through(moved, fall)
+            add_multiple(moved, -2.0, fall)
+            for block in self.blocks:
+                block.advance(moved, relaxation)
+            add_multiple(moved, 2 - relaxation, fall)
         self.steps += steps
-        if not math.isfinite(norm(moved) + sum(norm(block.turn) for block in self.blocks)):
+        if not (math.isfinite(norm(moved)) and all(block.finite for block in self.blocks)):
             return False
-        self._check_majorant(fall, images)
+        self._check_majorant(fall)
         self._finish(moved)
         return True
 
@@ -133,9 +132,10 @@ class Iteration:
     def _valid(self, diagonal: Array) -> PerEntry:
         return valid_metric(diagonal, self.problem.g)
 
-    def _check_majorant(self, fall: Array, images: list[Array]) -> None:
+    def _check_majorant(self, fall: Array) -> None:
         if self.majorant.proven:
             return
+        images = [block.operator.apply(fall) for block in self.blocks]
         rows = list(zip(self.blocks, images, self.majorant.squares(fall), strict=True))
         bounded = sum(block.sigma * square for block, _, square in rows)
         actual = sum(block.sigma * float(image @ (block.rows * image)) for block, image, _ in rows)
@@ -147,19 +147,10 @@ class Iteration:
         if self._absorbed is not None:
             self._absorbed.finish()
         for block, square in zip(self.blocks, self.majorant.squares(moved), strict=True):
-            turned = block.finish() * (_DAMPING if isinstance(block, LossBlock) else _PENALTY_DAMPING)
+            turned = block.finish() * (_DAMPING if isinstance(block, LossBlock) else 1.0)
             wanted = turned / square**0.5 if square else math.inf if turned else block.sigma
             change = min(max((wanted / block.sigma) ** 0.5, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
             block.sigma = min(max(change * block.sigma, block.least), block.most)
-
-
-def _through_prox(g: PenaltyBlock, fall: Array, relaxation: float) -> Array:
-    """The fall of x, given that of a gradient step."""
-    image = g.operator.apply(fall)
-    g.turn = g.respond(g.shift - image)
-    image += g.turn
-    add_multiple(g.shift, -relaxation, image)
-    return g.operator.adjoint(image)
 
 
 def _coupled_block(term: Term, y: Array, penalties: PerEntry) -> PenaltyBlock:

@@ -17,10 +17,7 @@ from irpnm_backends.inner.subproblem import Candidate, Step, Subproblem
 from irpnm_backends.verdict.stopping import tolerances
 
 _KEY = "primal-dual iteration"
-_SHORTEST_ROUND, _LONGEST_ROUND = (
-    10,
-    40,
-)  # steps; beginning a round costs three, and judging one ten
+_SHORTEST_ROUND, _LONGEST_ROUND = 10, 40  # steps; beginning a round costs three, and judging one ten
 _PATIENCE = 2000  # steps; they cost less than one subproblem of the Newton method that would follow
 _SHORTEST_PURSUIT = 200
 _SINGLE_FLOOR = 30 * float(np.finfo(np.float32).eps)

@@ -76,9 +76,13 @@ def by_owner(duals: Sequence[tuple[Constraint, Any]]) -> list[tuple[Constraint, 
 
 
 def _membership(
-    constraint: Constraint, function: Penalty, form: Form, rows: slice, divisor: float = 1.0
+    constraint: Constraint,
+    function: Penalty,
+    form: Form,
+    rows: slice | Callable[[Array], Array],
+    divisor: float = 1.0,
 ) -> BoundSet:
-    """An epigraph, whose bounds are `rows` of its argument."""
+    """An epigraph, whose bounds are `rows` of its argument. For bounds of data, `rows` derives their duals."""
     if not np.isfinite(form.shift).all():
         raise ModelError(
             f"The bound in {brief(constraint)} must be finite. Leave out the entries that have none."
@@ -86,7 +90,8 @@ def _membership(
     # A solution on the edge of a domain must not be rounded to where the user's own formula gives NaN.
     margin = getattr(function, "inward", 0.0) * (_MARGIN * np.abs(form.shift) + _LEAST_MARGIN)
     piece = Piece(function, form.operator, margin - form.shift, [(constraint, function.size)])
-    return BoundSet(piece, lambda y, z: as_value(np.squeeze(0.0 - y[rows] / divisor)))
+    duals = rows if callable(rows) else lambda y: 0.0 - y[rows]
+    return BoundSet(piece, lambda y, z: as_value(np.squeeze(duals(y) / divisor)))
 
 
 def _relation(requirement: Requirement, lowering: Lowering) -> BoundSet:

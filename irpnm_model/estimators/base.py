@@ -20,7 +20,7 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 from irpnm_atoms.arrays import Array, dense
 from irpnm_atoms.errors import ModelError, require, require_nonnegative
 from irpnm_model.estimators.choices import require_flag, require_number
-from irpnm_model.estimators.data import Data, read_offset
+from irpnm_model.estimators.data import Data, from_records, read_offset
 from irpnm_model.estimators.losses import LOG_LINK, LOGISTIC, LOSSES, Loss, is_survival, loss_function
 from irpnm_model.estimators.objective import Fit, LinearModel, Recipe
 from irpnm_model.estimators.penalties import Penalty
@@ -81,7 +81,13 @@ class Sparse(BaseEstimator):
             require_flag(flag, getattr(self, flag))
         numeric, columns = not is_classifier(self), along(labels_of(X), -1)
         X, y = validate_data(
-            self, X, y, accept_sparse=_SPARSE, dtype=np.float64, y_numeric=numeric, multi_output=numeric
+            self,
+            X,
+            from_records(y),
+            accept_sparse=_SPARSE,
+            dtype=np.float64,
+            y_numeric=numeric,
+            multi_output=numeric,
         )
         y, classes = self._targets(y)
         loss = Loss(self.loss, self.loss_params, len(y), classes)
@@ -165,7 +171,7 @@ class Regression(RegressorMixin, Sparse):
         weights = None if sample_weight is None else _check_sample_weight(sample_weight, predicted)
         loss = Loss(self.loss, self.loss_params, len(predicted), 0)
         return -loss.mean(
-            predicted, Data(X, self._targets(np.asarray(y))[0], weights, None, loss.per_row)
+            predicted, Data(X, self._targets(np.asarray(from_records(y)))[0], weights, None, loss.per_row)
         ).value
 
 

@@ -79,3 +79,13 @@ def read_offset(offset: Any, shape: tuple[int, ...], one_per_row: bool) -> Array
     elif values.shape not in (shape, ()):
         raise ModelError(f"offset must have the predictor's shape {shape}, but it has shape {values.shape}.")
     return np.broadcast_to(values, shape)
+
+
+def from_records(y: Any) -> Any:
+    """The columns time and event from records of a flag and a time, as scikit-survival keeps them."""
+    names = getattr(getattr(y, "dtype", None), "names", None)
+    if names is None:
+        return y
+    if len(names) != 2 or sum(y.dtype[name].kind == "b" for name in names) != 1:
+        raise ModelError(f"Records in y must hold a boolean event and a time, but they are {y.dtype}.")
+    return np.column_stack([y[name] for name in sorted(names, key=lambda name: y.dtype[name].kind == "b")])

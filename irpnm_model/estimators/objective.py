@@ -19,6 +19,7 @@ from irpnm_model.solving.solve import solve_at
 from irpnm_model.studies.path import results_along
 
 NEVER = -1e30  # the intercept of a class without rows, whose likelihood is greatest at −∞
+_FAR_ABOVE = 1e6  # a multiple of λmax at which even a concave penalty admits no feature
 
 
 @dataclass(frozen=True)
@@ -99,9 +100,12 @@ class LinearModel:
     def _solve(self, alpha: float, **options: Any) -> Result:
         return _uninterrupted(solve_at(self.program, {self.alpha: alpha}, **options)[0])
 
-    def path(self, alphas: Array) -> list[Result]:
-        results = results_along(self.program, self.alpha, alphas, dict(self.recipe.options))
-        return [_uninterrupted(result) for result in results]
+    def path(self, alphas: Array, from_nothing: bool) -> list[Result]:
+        """A fresh solve of a nonconvex model may find a full fit at λmax, and so skip all sparse ones."""
+        lead = from_nothing and alphas[0] > 0 and not self.program.canonical({self.alpha: alphas[0]}).convex
+        values = np.append(_FAR_ABOVE * alphas[0], alphas) if lead else alphas
+        results = results_along(self.program, self.alpha, values, dict(self.recipe.options))
+        return [_uninterrupted(result) for result in results][-len(alphas) :]
 
     def polished(self, result: Result, alpha: float) -> Result:
         """Two more Newton steps: scikit-learn expects fits to equivalent data to agree to seven digits."""

@@ -107,12 +107,16 @@ class CrossValidated(Sparse):
             raise ModelError("cv gave no folds. A generator is used up by one fit, so make a list of it.")
         return folds
 
+    @property
+    def _automatic(self) -> bool:
+        return isinstance(self.alphas, numbers.Integral)
+
     def _grid(self, model: LinearModel) -> Array:
         if self.eps is not None:
             require_number(
                 "eps", self.eps, lambda eps: 0 < eps <= 1, "None, or a number above 0 and at most 1"
             )
-        if isinstance(self.alphas, numbers.Integral):
+        if self._automatic:
             require_number(
                 "alphas", self.alphas, lambda count: count >= 1, "a count of at least 1, or the values"
             )
@@ -124,9 +128,8 @@ class CrossValidated(Sparse):
     def _best(
         self, recipe: Recipe, data: Data, folds: Sequence[tuple[Array, Array]], judge: ByLoss | ByScorer
     ) -> int:
-        paths = run_all(
-            self.executor, _fold_path, (recipe, data, self.alphas_), [train for train, _ in folds]
-        )
+        shared = recipe, data, self.alphas_, self._automatic
+        paths = run_all(self.executor, _fold_path, shared, [train for train, _ in folds])
         weights = np.ones(len(data)) if judge.weights is None else judge.weights
         shares = np.array([weights[test].sum() for _, test in folds])
         self.cv_scores_ = np.full((self.alphas_.size, len(folds)), np.nan)
@@ -152,7 +155,7 @@ class CrossValidated(Sparse):
         alpha, alphas = self.alphas_[best], self.alphas_
         if alpha == 0 or alphas[0] == alphas[-1] or alphas[0] > alpha > alphas[-1]:
             return
-        automatic = isinstance(self.alphas, numbers.Integral)
+        automatic = self._automatic
         if best == 0:
             advice = "The features may explain nothing." if automatic else "Add larger values to alphas."
         else:
@@ -166,7 +169,7 @@ class CrossValidated(Sparse):
         """A nonconvex model goes the way that the folds went, since it is that way's end that was scored."""
         if model.program.canonical({model.alpha: self.alpha_}).convex:
             return model.solve(self.alpha_, self._earlier_fit())
-        return model.path(self.alphas_[: best + 1])[-1]
+        return model.path(self.alphas_[: best + 1], self._automatic)[-1]
 
 
 def _row_numbers(rows: Any, count: int) -> Array:
@@ -179,13 +182,13 @@ def _row_numbers(rows: Any, count: int) -> Array:
         ) from None
 
 
-def _fold_path(shared: tuple[Recipe, Data, Array], train: Array) -> FoldPath:
-    recipe, data, alphas = shared
+def _fold_path(shared: tuple[Recipe, Data, Array, bool], train: Array) -> FoldPath:
+    recipe, data, alphas, from_nothing = shared
     rows = data.rows(train).counted()
     if not len(rows) or (recipe.loss.classes and np.unique(rows.y).size < 2):
         return FoldPath([None] * len(alphas), [])
     model = LinearModel(recipe, rows)
-    results = model.path(alphas)
+    results = model.path(alphas, from_nothing)
     usable = [r.status != "infeasible" and np.isfinite(r.flat).all() for r in results]
     return FoldPath(
         [model.read(result) if use else None for result, use in zip(results, usable, strict=True)],

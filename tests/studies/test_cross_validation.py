@@ -188,3 +188,8 @@ def test_a_clone_shares_the_executor_and_a_pickle_drops_it():
     with ThreadPoolExecutor(1) as pool:
         ours = clone(quick(executor=pool))
     assert ours.executor is pool and pickle.loads(pickle.dumps(ours)).executor is None
+
+
+def test_a_concave_penalty_on_short_columns_still_begins_with_no_fit():
+    scores = SparseRegressorCV(penalty="mcp", alphas=6, cv=3, scoring="r2").fit(X, y).cv_scores_.mean(axis=1)
+    assert scores[0] < 0.2 < 0.45 < scores.max()

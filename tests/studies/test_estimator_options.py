@@ -200,3 +200,12 @@ def test_weights_labelled_in_another_order_are_refused():
     frame, weights = pd.DataFrame(X[:, :2], columns=["p", "q"]), pd.Series({"q": 0.0, "p": 1.0})
     with pytest.raises(im.ModelError, match="different orders"):
         SparseRegressor(penalty_params={"weights": weights}).fit(frame, y)
+
+
+def test_survival_times_may_be_records():
+    heart = sm.datasets.heart.load().data
+    records = np.rec.fromarrays([heart["censors"] > 0, heart["survival"]], names="event,time")
+    ours = SparseRegressor("cox", None).fit(heart[["age"]], records)
+    theirs = sm.PHReg(heart["survival"], heart[["age"]], heart["censors"], ties="efron").fit()
+    np.testing.assert_allclose(ours.coef_, theirs.params, rtol=1e-7)
+    assert ours.score(heart[["age"]], records) == pytest.approx(theirs.llf / len(heart))

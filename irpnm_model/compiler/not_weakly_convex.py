@@ -29,8 +29,8 @@ class NoProx(AssumptionError):
 def refusal(piece: Piece, reason: str) -> NoProx:
     return NoProx(
         f"{piece.label} is not weakly convex, so it needs an exact prox, and has none here because {reason}. "
-        "It has one on a variable's entries, under an orthogonal map, and for norm0(diff(x)). Make its "
-        "argument a variable z of its own, and either express x by z or add a weight times "
+        "It has one on a variable's entries, under an orthogonal map, and for norm0(diff(x)) of a real x. "
+        "Make its argument a variable z of its own, and either express x by z or add a weight times "
         f"sum_squares(argument - z). {_OTHER_PENALTY}"
     )
 
@@ -71,18 +71,20 @@ def as_jumps(piece: Piece) -> Piece | None:
     matrix = sp.csr_array(operator.matrix(), copy=True)
     matrix.eliminate_zeros()
     matrix.sort_indices()
-    if np.any(np.diff(matrix.indptr) != 2) or np.any(matrix.data[::2] != -matrix.data[1::2]):
+    used = np.flatnonzero(np.diff(matrix.indptr))  # finite_difference ends on a row of zeros
+    if not used.size or np.any(np.diff(matrix.indptr)[used] != 2):
         return None
     earlier, later = matrix.indices[::2], matrix.indices[1::2]
-    if np.unique(earlier).size < rows or np.unique(later).size < rows:
+    chains = np.unique(earlier).size == np.unique(later).size == used.size
+    if not chains or np.any(matrix.data[::2] != -matrix.data[1::2]):
         return None
     from scipy.sparse.csgraph import connected_components
 
-    links = sp.csr_array((np.ones(rows), (earlier, later)), shape=(operator.shape[1],) * 2)
+    links = sp.csr_array((np.ones(used.size), (earlier, later)), shape=(operator.shape[1],) * 2)
     columns = np.union1d(earlier, later).astype(np.intp)
     columns = columns[np.argsort(connected_components(links, directed=False)[1][columns], kind="stable")]
     row_from = np.full(operator.shape[1], -1)
-    row_from[earlier] = np.arange(rows)
+    row_from[earlier] = used
     if (penalty := piece.function.of_differences(row_from[columns[:-1]])) is None:
         return None
     return replace(piece, function=penalty, operator=algebra.settle(Selection(operator.shape[1], columns)))

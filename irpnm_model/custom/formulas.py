@@ -38,10 +38,10 @@ def smooth_atom(
 def penalty_atom(
     formula: Callable[..., Any], *, domain: Domain | None = None, name: str | None = None
 ) -> FormulaAtom:
-    """A penalty Σ φ(uᵢ) from the formula of φ, which may have kinks.
+    """A penalty Σ φ(uᵢ) from the formula of φ, which may have kinks, cusps and jumps.
 
-    Its kinks, convexity, prox and conjugate are derived. φ is refused unless it is weakly convex, that is,
-    convex once some multiple of u² is added.
+    Its convexity, conjugate and prox are derived, and the prox is the global minimiser. At a jump, φ must
+    take the lower value. Unless it is weakly convex, it must be bounded below.
 
     Args:
         formula: A function of SymPy symbols. The first stands for an entry of the expression. The others
@@ -116,7 +116,7 @@ def _read(function: Callable[..., Any]) -> tuple[inspect.Signature, Any]:
         raise ModelError(
             f"the formula must be a function, such as lambda u: abs(u)**1.5, but it is {function!r}."
         )
-    bare = isinstance(function, sympy.FunctionClass) or function is abs
+    bare = isinstance(function, sympy.FunctionClass) or function in (abs, sympy.sqrt, sympy.cbrt)
     arguments = list(inspect.signature((lambda u: u) if bare else function).parameters.values())
     others = arguments[1:]
     if not arguments or any(p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in arguments):

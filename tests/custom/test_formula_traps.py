@@ -125,3 +125,15 @@ def test_a_weakly_convex_formula_has_a_global_prox_too():
     v, grid = np.linspace(-3, 3, 13) + 0.01, np.linspace(-4, 4, 80001)[:, None]
     found = nearest(im.penalty_atom(lambda u: log(1 + 30 * abs(u))), v)
     assert found.fun <= (np.log1p(30 * abs(grid)) + (grid - v) ** 2 / 2).min(axis=0).sum() + 1e-9
+
+
+def test_a_formula_that_oscillates_has_its_global_prox_within_reach():
+    atom, v = im.penalty_atom(lambda u: 3 * sympy.sin(3 * u) ** 2), np.linspace(-3, 3, 7) + 0.2
+    grid = np.linspace(-5, 5, 100001)[:, None]
+    assert nearest(atom, v).fun <= (3 * np.sin(3 * grid) ** 2 + (grid - v) ** 2 / 2).min(axis=0).sum() + 1e-9
+    assert nearest(atom, v + 1e4).status == "stationary"
+
+
+def test_a_fall_without_end_is_not_called_a_jump():
+    with pytest.raises(im.ModelError, match=r"falls to −∞ at u = 0.*domain"):
+        im.penalty_atom(sympy.coth)

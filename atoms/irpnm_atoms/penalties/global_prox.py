@@ -9,11 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from irpnm_atoms.arrays import Array, Index, PerEntry, take
+from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Tails
 from irpnm_atoms.penalties.base import Change, EntrywisePenalty, Penalty, Wrapped
 from irpnm_atoms.penalties.box import Box
 from irpnm_atoms.penalties.norm1 import Norm1
 from irpnm_atoms.symmetric import Diagonal, Symmetric
+
+
+class OutOfReach(ModelError):
+    """A prox has too many local minimisers to compare."""
 
 
 @dataclass(frozen=True, eq=False)

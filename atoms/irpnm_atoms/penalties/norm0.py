@@ -15,8 +15,10 @@ from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.global_prox import Sparsifier
 from irpnm_atoms.penalties.hyperplane import OnHyperplane
 from irpnm_atoms.penalties.jumps import FewJumps, Jumps
+from irpnm_atoms.penalties.merge import Chain
 from irpnm_atoms.penalties.norm1 import Norm1
 from irpnm_atoms.penalties.sparse_simplex import SparseSimplex
+from irpnm_atoms.penalties.sublevel import Sublevel
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 
 
@@ -108,6 +110,8 @@ class Sparse(Penalty):
         return Sparse(self.counted, self.budget, low, high)
 
     def inside(self, other: Penalty, symmetric: bool) -> Penalty | None:
+        if self.counted.all() and isinstance(other, Sublevel) and _treats_entries_alike(other.penalty):
+            return Chain([self, other])  # the largest entries gain most in such a ball too
         if not (isinstance(other, OnHyperplane) and self.counted.all() and (bounds := other.inner.bounds())):
             return None
         low, high, normal = map(collapse, (*bounds, other.normal))
@@ -124,3 +128,10 @@ class Sparse(Penalty):
 
     def of_differences(self, links: Array) -> Penalty:
         return FewJumps((links >= 0) & self.counted[links], self.budget)
+
+
+def _treats_entries_alike(penalty: Penalty) -> bool:
+    """Whether it is a multiple of the l1 norm or of the Euclidean one."""
+    if (weights := penalty.l1_weights()) is not None:
+        return is_scalar(collapse(weights))
+    return (weights := penalty.group_weights()) is not None and weights.size == 1

@@ -109,7 +109,8 @@ class Curve:
             zeros = self.sign_changes(switch, points)
             if len(zeros) > _MAX_JOINTS:
                 raise ModelError(
-                    f"the formula has more than {_MAX_JOINTS} pieces: {switch} changes sign too often."
+                    f"the formula has more than {_MAX_JOINTS} pieces: {switch} changes sign too often. "
+                    "Give it a domain."
                 )
             marks += list(zeros)
             found.append(np.where(np.abs(zeros) < sizes[0], 0.0, zeros))

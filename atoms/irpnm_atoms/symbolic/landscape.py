@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from irpnm_atoms.arrays import EPS, Array, PerEntry, take
-from irpnm_atoms.errors import ModelError
+from irpnm_atoms.penalties.global_prox import OutOfReach
 from irpnm_atoms.symbolic.curve import Curve, stacked_columns
 from irpnm_atoms.symbolic.roots import halfway
 from irpnm_atoms.symbolic.sampling import grid
@@ -49,7 +49,7 @@ class Landscape:
             )
         cuts = stacked_columns(found)
         if len(cuts) > _MOST_CELLS:
-            raise ModelError(
+            raise OutOfReach(
                 f"The formula {formula.written} bends over {_MOST_CELLS} times within reach of its prox. "
                 "Give it a domain."
             )

@@ -25,16 +25,19 @@ _SAME_FLOAT = 8 * EPS  # a scale or a shift may move a point off its jump by thi
 class FormulaPenalty(FromFormula, GlobalProx):
     def validate(self) -> None:
         curve = self.curve
+        if not self.weakly_convex:
+            message = (
+                "the formula falls to −∞ at u = {} and is not weakly convex. "
+                "Bound it from below, or give a domain that ends before the fall"
+            )
+            for knots, limits in zip((curve.knots[:-1], curve.knots[1:]), curve.values, strict=True):
+                curve.refuse(limits == -np.inf, knots, message)
         curve.refuse(
             curve.above_limits,
             curve.knots,
             "the formula jumps at u = {} and does not take the lower value there, so it may have no minimum. "
             "Move that point to the lower piece, by <= in place of < or the reverse",
         )
-        if not self.weakly_convex:
-            message = "the formula falls to −∞ at u = {} and is not weakly convex. Bound it from below"
-            for knots, limits in zip((curve.knots[:-1], curve.knots[1:]), curve.values, strict=True):
-                curve.refuse(limits == -np.inf, knots, message)
 
     @property
     def _inverse(self) -> Inverse:
@@ -73,9 +76,6 @@ class FormulaPenalty(FromFormula, GlobalProx):
         corner = np.any(x == self.curve.corners, axis=0)
         slopes, bends = (self.curve.derivative(order, x) for order in (1, 2))
         return np.where(corner, 0.0, slopes), np.where(corner, np.inf, bends)
-
-    def within(self, low: PerEntry, high: PerEntry) -> Penalty | None:
-        return None if self.curve.formula.oscillates and self.weakly_convex else super().within(low, high)
 
     def stricter(self, factor: float) -> Penalty:
         return self if self.curve.formula.oscillates else self.scaled(factor)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.box import Box
 from irpnm_atoms.penalties.calculus import Affine, Zero
+from irpnm_atoms.penalties.global_prox import OutOfReach
 from irpnm_atoms.penalties.hyperplane import domain_box
 from irpnm_atoms.penalties.merge import Chain, separable_sum
 from irpnm_atoms.smooth.base import Smooth
@@ -82,7 +84,7 @@ def minimise(point: Point, monitor: Monitor) -> None:
 
 def stated_step(point: Point, last: Iteration, tol: float | None) -> float | None:
     """The shortest of the steps at which the point was tested, if its g is not weakly convex."""
-    if point.problem.g.weakly_convex or not math.isfinite(point.fun):
+    if point.problem.g.weakly_convex or not math.isfinite(point.fun + last.fun):
         return None
     if "prox_step" in last.details and last.fun == point.fun:
         return last["prox_step"]
@@ -95,17 +97,18 @@ def weakly_convex_start(problem: Canonical, x: Array, monitor: Monitor) -> Array
     whole = _unsplit(problem)
     if whole is None or not np.isfinite((origin := whole.at(x)).fun):
         return x
-    if solved_by_one_prox(origin):
-        return Moves(monitor).gradient_step(origin).moved.x
-    if not pursuit.suits(whole):
-        return x
 
     def show(found: Point) -> None:
         seen = problem.at(found.x)
         seen.fun = found.fun
         monitor.offer(seen, Certificate.untested(problem))
 
-    return best_start(origin, pursuit.Pursuit(monitor), show).x
+    with suppress(OutOfReach):  # Algorithm 1 needs no global prox
+        if solved_by_one_prox(origin):
+            return Moves(monitor).gradient_step(origin).moved.x
+        if pursuit.suits(whole):
+            return best_start(origin, pursuit.Pursuit(monitor), show).x
+    return x
 
 
 def _unsplit(problem: Canonical) -> Canonical | None:

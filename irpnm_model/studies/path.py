@@ -78,7 +78,8 @@ def solve_path(
         # The weight of a count such as l0 goes with the square of the least entry that it lets through.
         power = 1 if program.canonical({parameter: largest}).g.weakly_convex else 2
         values = largest * np.geomspace(1, GRID_RATIO**power, GRID_POINTS)
-    values = np.array(as_array(values if hasattr(values, "shape") else list(values), "values", infinite=True))
+    values = values if hasattr(values, "shape") else list(values)
+    values = np.array(as_array(values, "values", infinite=True, real=not parameter._complex))
     if values.shape[1:] != parameter.shape or not values.ndim:
         raise ModelError(
             f"values must list arrays of shape {parameter.shape}, but it has shape {values.shape}."

@@ -11,6 +11,7 @@ import numpy as np
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.global_prox import GlobalProx
 from irpnm_model.custom.checking import as_term
 from irpnm_model.plots.figure import new_axes
 
@@ -48,17 +49,25 @@ def plot_atom(
     def along(method: Callable[[Array], Any], points: Array) -> Array:
         return np.array([np.ravel(method(point * first))[0] for point in points])
 
+    def values_at(points: Array) -> Array:
+        costs = repeated(points).entry_costs(points) if at_once else None
+        return along(function.value, points) if costs is None else costs
+
+    def repeated(points: Array) -> Penalty:
+        return function.take(np.zeros(points.size, dtype=int))
+
+    at_once = isinstance(function, GlobalProx) and function.size == 1  # each call of such a prox is dear
     u = np.linspace(*interval, _POINTS).round(12 - int(math.log10(interval[1] - interval[0])))
     exact = isinstance(function, Penalty) and function.has_prox
     with np.errstate(all="ignore"):
-        values = along(function.value, u)
+        values = values_at(u)
         slopes = np.where(_jumps(values), np.nan, np.diff(values) / np.diff(u))
         # Where the atom has no prox or conjugate of its own, both come from a search over a grid.
         far = np.geomspace(1.02, 1e6, 300) * np.abs(u).max()
         grid = np.concatenate([-far[::-1], np.linspace(-far[0], far[0], 4 * _POINTS + 1).round(12), far])
-        heights = along(function.value, grid)
+        heights = values_at(grid)
         if exact and (not function.weakly_convex or step * np.max(function.weak_convexity) < 1):
-            prox = along(lambda v: function.prox(v, step), u)
+            prox = repeated(u).prox(u, step) if at_once else along(lambda v: function.prox(v, step), u)
         else:
             prox = grid[np.argmin(heights + (grid - u[:, None]) ** 2 / (2 * step), axis=1)]
         if exact and function.convex:

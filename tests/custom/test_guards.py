@@ -86,3 +86,22 @@ def test_a_class_that_is_blind_to_signs_takes_bounds_on_them():
     assert im.minimize(objective, [x >= 0]).x == pytest.approx([2, 0, 0])
     with pytest.raises(im.ModelError, match="put the bounds into value and prox"):
         im.minimize(objective, [x <= 1])
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize("target", [0.5, 30.0])
+@pytest.mark.parametrize("ridge", [0, 5])
+def test_a_hard_threshold_is_never_optimal(unit, target, ridge):
+    class Count(im.Penalty):
+        def value(self, x):
+            return unit**2 * np.count_nonzero(x) + ridge * x @ x
+
+        def prox(self, v, step):
+            shrink = 1 + 2 * ridge * step
+            return v / shrink * (v * v > 2 * step * unit**2 * shrink)
+
+    x = im.Variable(1)
+    try:
+        assert im.minimize(im.sum_squares(x - target * unit) + Count()(x)).status == "stationary"
+    except im.ModelError as error:
+        assert "convex = False" in str(error)

@@ -11,8 +11,11 @@ from irpnm_atoms.errors import ModelError
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.scales import units
 
 _ADVICE = "im.check_atom shows an input that breaks it."
+_NOT_CONVEX = "{} is not convex. Declare its weak_convexity if it has one, or set convex = False."
+_CHORD_SHARES = 0.5, 1e-4  # a broad bend shows halfway, and a jump at zero just beside it
 _CLEAR_SHARE = 0.03  # a measured slope convicts a gradient if its own error is this small beside their gap
 
 
@@ -41,6 +44,24 @@ def verify_user_code(point: Point) -> None:
                 fault = _prox_fault(term.function, near, spread)  # type: ignore[arg-type]
             if fault:
                 raise ModelError(f"{fault.format(term.label)} {_ADVICE}")
+        if isinstance(term.function, Penalty) and term.function.weakly_convex and math.isfinite(point.f):
+            # Where the loss pulls the point shows the scale of the data, even at zero.
+            pulled = term.argument(point.x - point.gradient / units(point).metric)
+            if any(_rises_above_chord(term.function, end, abs(point.f)) for end in (u, pulled)):
+                raise ModelError(f"{_NOT_CONVEX.format(term.label)} {_ADVICE}")
+
+
+def _rises_above_chord(function: Penalty, end: Array, stake: float) -> bool:
+    """Between about zero and `end`, by more than its weak convexity allows and than rounding explains."""
+    alpha = float(np.max(function.weak_convexity))
+    start = function.prox(np.zeros(end.size), 0.5 / alpha if alpha else 1.0)
+    first, last = function.value(start), function.value(end)
+    for share in _CHORD_SHARES:
+        chord = (1 - share) * (first + alpha / 2 * share * norm(end - start) ** 2) + share * last
+        rounding = 1e-7 * (abs(first) + abs(last) + stake)
+        if chord + rounding < function.value(start + share * (end - start)) < math.inf:
+            return True
+    return False
 
 
 def _gradient_fault(function: Smooth, u: Array, spread: float) -> str:
@@ -83,7 +104,7 @@ def _prox_fault(function: Penalty, v: Array, spread: float) -> str:
         if function.weakly_convex and _bends_down(
             function, x, (v - x) / step, [function.prox(k * v, step) for k in (0.0, 0.1, -1.0, 3.0)]
         ):
-            return "{} is not convex. Declare its weak_convexity if it has one, or set convex = False."
+            return _NOT_CONVEX
     return ""
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -21,7 +22,7 @@ from irpnm_backends.inner.conic.solver import feasible_points, snapped
 from irpnm_backends.inner.conic.suitability import affordable, quick
 from irpnm_backends.verdict import rays
 from irpnm_backends.verdict.conditioning import Restatement, restated, without_g
-from irpnm_backends.verdict.domains import eased, limits
+from irpnm_backends.verdict.domains import Limit, eased, limits
 from irpnm_backends.verdict.entrywise import Entrywise
 from irpnm_backends.verdict.farkas import refute
 from irpnm_backends.verdict.feasibility import distances
@@ -181,22 +182,25 @@ def feasible_point(problem: Canonical, monitor: Monitor) -> Array | None:
         return np.zeros(problem.size)
     closed = Canonical(problem.size, (), Zero(problem.size), coupled=tuple(limit.term for limit in found))
     tolerance = tolerances(problem).feasibility
+    for x in _candidates(problem, closed, found, monitor):
+        rows = Entrywise(closed.at(x))
+        inside = rows.rows(tolerance) <= 1 and math.isfinite(problem.at(x).f)
+        if inside and (iterative(problem) or not rows.swamped()):  # far out, any row seems to hold
+            return x
+    return None
 
-    def inside(x: Array) -> bool:
-        return Entrywise(closed.at(x)).rows(tolerance) <= 1 and math.isfinite(problem.at(x).f)
 
+def _candidates(
+    problem: Canonical, closed: Canonical, found: list[Limit], monitor: Monitor
+) -> Iterator[Array]:
     for margin in _MARGINS if any(limit.open for limit in found) else (0.0,):
         sets = replace(closed, coupled=tuple(eased(limit, margin) for limit in found))
         if affordable(sets):
-            for x in map(problem.g.project, feasible_points(sets, found, monitor)):
-                if inside(x):
-                    return x
+            yield from map(problem.g.project, feasible_points(sets.size, sets.coupled, found, monitor))
         search = Monitor(None, _MOST_STEPS, monitor.deadline)
         with suppress(Stop):
             plan.run_default(distances(problem.size, sets.coupled), np.zeros(problem.size), search)
         monitor.tick()
         if search.best is not None:
-            if inside(x := problem.g.project(search.best.point.x)):
-                return x
+            yield problem.g.project(search.best.point.x)
             refute(found, search.best.point.slopes, monitor)
-    return None

@@ -26,7 +26,8 @@ from irpnm_model.compiler.pieces import Piece
 from irpnm_model.language.leaves import Variable
 
 BOX = "box"
-_UNEVEN = 1e13  # a ratio of squared column norms
+# Ratios of squared column norms. A penalty would lose its exact zeros to multipliers; a small set loses little.
+_UNEVEN, _UNEVEN_FOR_SETS, _SMALL_SET = 1e13, 1e3, 2000
 
 
 class Block(NamedTuple):
@@ -78,7 +79,9 @@ def assemble(
 
     So are the penalties on the `barred` columns: those of variables whose symmetry they would break.
     """
-    assembly, ranked = Assembly(Entries(size), losses), []
+    # Beside a penalty that is not weakly convex nothing may have multipliers, so there is no choice.
+    optional = all(piece.function.weakly_convex for piece in pieces)
+    assembly, ranked = Assembly(Entries(size), losses if optional else ()), []
     for piece in map(without_masked_rows, pieces):
         if any(piece.operator.touched()[columns].any() for columns in barred):
             assembly.couple(piece, "its prox would not keep a variable symmetric")
@@ -262,20 +265,24 @@ def _add_simplices(assembly: Assembly, piece: Piece, free: Array) -> bool:
 def _uneven(losses: Sequence[Piece], columns: Array, penalty: Penalty) -> bool:
     squares = np.zeros(columns.size)
     for loss in losses:
-        lengths = loss.operator.gram_diagonal(1.0)[columns]
+        weighted = penalty.indicator and loss.function.quadratic and isinstance(loss.operator, Selection)
+        curvature = loss.function.typical_curvature(np.zeros(loss.function.size)) if weighted else 1.0
+        lengths = loss.operator.gram_diagonal(curvature)[columns]
         # Near the edge of a domain, an entry's curvature has no bound.
         if not loss.function.full_domain and isinstance(loss.operator, Selection) and lengths.any():
             return loss.function.diagonal_hessian
         squares += lengths
     used = squares > 0
-    if not used.any() or squares.max() <= _UNEVEN * squares[used].min():
+    small_set = penalty.indicator and columns.size <= _SMALL_SET
+    limit = _UNEVEN_FOR_SETS if small_set else _UNEVEN
+    if not used.any() or squares.max() <= limit * squares[used].min():
         return False
     labels = penalty.groups()
     if labels is None:
         return True
     largest = np.zeros(labels.max() + 1)
     np.maximum.at(largest, labels, squares)
-    return bool(np.any(largest[labels][used] > _UNEVEN * squares[used]))
+    return bool(np.any(largest[labels][used] > limit * squares[used]))
 
 
 def _on_hyperplane(piece: Piece, columns: Array, separable: Penalty) -> Penalty | None:

@@ -12,6 +12,7 @@ from irpnm_atoms.arrays import Array, norm
 from irpnm_backends.form.monitor import Proof
 from irpnm_model.compiler.compilation import Compiled
 from irpnm_model.compiler.pieces import Piece
+from irpnm_model.compiler.sets import by_owner
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import as_value
 from irpnm_model.language.leaves import Variable
@@ -67,24 +68,26 @@ def farkas(
         strict=True,
     )
     pieces, bound_sets = dict(terms), {id(constraint): bound for constraint, bound in compiled.sets}
-    found = {
-        id(c): np.full(c.shape, float(id(c) in bound_sets and bound_sets[id(c)].empty)) for c in constraints
-    }
+    stated = {id(constraint) for constraint in constraints}
+    shares = [(c, np.ones(c.shape)) for c, bound in compiled.sets if bound.empty]
     held = np.zeros(problem.size)
     for term, y in proof.multipliers if proof else ():
         piece, rest, start = pieces[id(term)], y.copy(), 0
         z = _farthest(piece, y)
         for source, count in piece.sources:
             rows = slice(start, start := start + count)
-            if id(source) in found:
-                found[id(source)], rest[rows] = bound_sets[id(source)].dual(y[rows], z[rows]), 0.0
+            if id(source) in bound_sets and y[rows].any():
+                share = by_owner([(source, bound_sets[id(source)].dual(y[rows], z[rows]))])
+                if share and id(share[0][0]) in stated:
+                    shares, rest[rows] = shares + share, 0.0
         held += piece.operator.adjoint(rest)
-    return held, [(constraint, as_value(np.asarray(found[id(constraint)]))) for constraint in constraints]
+    found = {id(constraint): share for constraint, share in by_owner(shares)}
+    return held, [(c, as_value(np.asarray(found.get(id(c), np.zeros(c.shape))))) for c in constraints]
 
 
 def _farthest(piece: Piece, y: Array) -> Array:
-    """The point of the set that lies farthest along y, at which y is a multiplier."""
+    """The point of the set that lies farthest along y, at which y is a multiplier. Only balls need it."""
     function = piece.function
-    if not getattr(function, "indicator", False) or function.homogeneous:
+    if not getattr(function, "indicator", False) or function.homogeneous or hasattr(function, "inward"):
         return np.zeros(y.size)
     return function.project(y * (_FAR / norm(y)))

@@ -25,6 +25,7 @@ class Block(NamedTuple):
     rows: Rows
     sizes: Array
     exponents: Array | None = None
+    rotated: bool = False  # whether each second-order cone begins with a + b and a − b
 
 
 class Cones:
@@ -62,6 +63,7 @@ class Cones:
         count = int(labels.max()) + 1
         a, b = Rows.of(a, count), Rows.of(b, count)
         self.second_order(a + b, Rows.stack([a - b, 2.0 * u]), np.concatenate([np.arange(count), labels]))
+        self.blocks[-1] = self.blocks[-1]._replace(rotated=True)
 
     def exponential(self, a: Entries, b: Entries, c: Entries) -> None:
         """b·exp(a/b) ≤ c with b ≥ 0, entry by entry."""

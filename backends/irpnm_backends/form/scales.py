@@ -14,6 +14,7 @@ from irpnm_atoms.penalties.base import Penalty
 from irpnm_backends.form.canonical import Canonical, Point, Term
 
 _EXTREME = 1e200  # keeps curvatures and their inverses finite at a point that has run off
+_SILENT = 1e-10  # a ratio of squared lengths
 _SURVEYS: WeakKeyDictionary[Canonical, _Survey] = WeakKeyDictionary()
 
 
@@ -179,6 +180,10 @@ class _Survey:
         spreads = [
             _spread(float(columns @ lengths) + distance**2, columns) for columns, distance in self._sets
         ]
+        # A set through the origin says nothing about entries that it holds at zero.
+        heard = _SILENT * np.max([np.zeros(lengths.size), *spreads], axis=0)
+        pairs = zip(spreads, self._sets, strict=True)
+        spreads = [spread if distance else spread * (spread > heard) for spread, (_, distance) in pairs]
         floor = _agreed([np.zeros(lengths.size), *spreads])
         typical = float(np.mean(np.maximum(lengths, floor))) or 1.0
         return np.where(anchored, lengths, np.maximum(lengths, np.where(floor > 0, floor, typical)))

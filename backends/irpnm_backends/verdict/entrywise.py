@@ -24,6 +24,7 @@ from irpnm_backends.linalg.magnitudes import pooled, term_sizes
 _ROUNDING = 256 * EPS
 _SILENT = 1e-3  # the share of a balanced row's or column's size that stands in where its own terms vanish
 _SWAMPING = 1e6  # errors in terms this far above a datum could hide it
+_EXACT, _SWAMPING_IF_EXACT = 1e-13, 1e9  # and the same for rows that hold to rounding
 _DUST = 1e-10
 _UNITS: WeakKeyDictionary[Canonical, Array] = WeakKeyDictionary()
 
@@ -64,8 +65,18 @@ class Entrywise:
         return max(errors, default=0.0)
 
     def swamped(self) -> bool:
-        """Whether x is so large that some constraint's own data lie within the tolerance of its terms."""
-        return bool(np.any((np.concatenate(self._row_sizes) > _SWAMPING * self._data) & (self._data > 0)))
+        """Whether x is so large that the errors in its rows could hide a contradiction in their data."""
+        data, sizes = self._data, np.concatenate(self._row_sizes)
+        if self.problem.g_terms:  # a bound that keeps x from zero is a datum of each row that it enters
+            start = self.problem.g.project(np.zeros(self.problem.size))
+            moved = np.concatenate([term_sizes(term.operator, start) for term in self.problem.coupled])
+            data = np.where(data > 0, data, moved)
+        if not np.any(counted := (sizes > _SWAMPING * data) & (data > 0)):
+            return False
+        pairs = zip(self.problem.coupled, self.point.coupled_arguments, strict=True)
+        counted &= np.concatenate([_slack(term.function, z) for term, z in pairs]) <= _SILENT * sizes
+        ratio = float(np.max(sizes[counted] / data[counted], initial=0.0))
+        return ratio > _SWAMPING and (ratio > _SWAMPING_IF_EXACT or self.rows(_EXACT) > 1)
 
     def _violation(self, number: int, term: Term[Penalty], z: Array, tolerance: float) -> float:
         h, inside = term.function, term.function.project(z)
@@ -79,7 +90,13 @@ class Entrywise:
             return np.minimum(_SILENT * tolerance * balanced, max(least / _SWAMPING, tolerance / 10))
 
         sizes = self._row_sizes[number] + np.abs(inside + term.offset)
-        return _worst(z - inside, tolerance * pooled(sizes, h), floor)
+        if h.separable:
+            return _worst(z - inside, tolerance * sizes, floor)
+        # The row that counts is the plane that separates z from the set: a huge entry along it excuses nothing.
+        misses = pooled(z - inside, h)
+        normal = np.abs(z - inside) / np.where(misses > 0, misses, 1.0)
+        allowed = tolerance * pooled(np.sqrt(normal * sizes), h) ** 2
+        return _worst(misses, allowed + (h.homogeneous or h.coercive) * _ROUNDING * pooled(sizes, h), floor)
 
     def optimality(
         self, multipliers: Multipliers, gradient: Array, tolerance: float, gap: float
@@ -136,6 +153,12 @@ class Entrywise:
             for term, u, slope in zip(problem.smooth, point.arguments, point.slopes, strict=True)
         )
         return linear + sum(losses) + abs(point.g) + abs(point.h)
+
+
+def _slack(h: Penalty, z: Array) -> Array:
+    """How far each row is from its bounds, or zero if that is unknown. A slack row is in no contradiction."""
+    bounds = h.bounds()
+    return 0 * z if bounds is None else np.minimum(z - bounds[0], bounds[1] - z)
 
 
 def _slackness(h: Penalty, z: Array, y: Array) -> float:

@@ -28,6 +28,8 @@ VANISHED = 1e-6  # the share of its size below which an entry is on its way to z
 _NEARLY_CANCELLED = 1e-4
 _FIRST_LOOK = 8  # infeasible points
 _ROUNDS = 12
+_STEPS = np.logspace(0, 7, 8)  # beyond these, rounding in the projection would hide a slow rise
+_CLEAR = 1e-5  # a contradiction this large beside its terms is not made by rounding, wherever x may be
 _NAMED = 4  # constraints in the message
 
 
@@ -40,13 +42,14 @@ def refute(limits: Sequence[Limit], guess: Sequence[Array], monitor: Monitor, li
     ys = list(guess)
     for _ in range(_ROUNDS):
         ys = [_admissible(limit.term.function, y) for limit, y in zip(limits, ys, strict=True)]
-        if not _contradicts(limits, ys):
+        if not _contradicts(limits, ys, monitor):
             return
         for trial in ys, _absorbed(limits, ys):
             left, parts = _leftover(limits, trial)
-            if not left.any() and _contradicts(limits, trial):
-                raise _stop(limits, trial)
-        if not (likely or (norm(left) <= _NEARLY_CANCELLED * norm(parts) and _contradicts(limits, trial))):
+            if not left.any() and _contradicts(limits, trial, monitor, parts):
+                raise infeasible(limits, trial)
+        near = likely or (norm(left) <= _NEARLY_CANCELLED * norm(parts) and _contradicts(limits, trial, monitor))
+        if not near:
             return
         sizes = np.concatenate([pooled(y, limit.term.function) for limit, y in zip(limits, ys, strict=True)])
         every = np.ones(transposed.shape[0], dtype=bool)
@@ -134,27 +137,46 @@ def _absorbed(limits: Sequence[Limit], ys: Sequence[Array]) -> list[Array]:
     return result
 
 
-def _supports(limit: Limit, y: Array) -> Array:
+def _supports(limit: Limit, y: Array, monitor: Monitor) -> Array:
     """The terms that add up to sup{yᵀ(u + c) : u ∈ C}, for an admissible y."""
     function = limit.term.function
     if (bounds := function.bounds()) is not None:
         own = y * np.where(y > 0, bounds[1], np.where(y < 0, bounds[0], 0.0))
+    elif function.homogeneous or not y.any():
+        own = np.zeros(1)
     else:
-        own = np.array([0.0 if function.homogeneous or not y.any() else function.conjugate(y)])
+        own = np.array([function.conjugate(y) if function.coercive else _farthest(function, y, monitor)])
     return np.append(own, y * limit.term.offset)
 
 
-def _contradicts(limits: Sequence[Limit], ys: Sequence[Array]) -> bool:
-    parts = np.concatenate([_supports(limit, y) for limit, y in zip(limits, ys, strict=True)])
+def _farthest(function: Penalty, y: Array, monitor: Monitor) -> float:
+    """sup yᵀu over a set without bounds; infinite unless it settles, since a logarithm has no end either."""
+    u = function.project(np.zeros(y.size))
+    length = norm(u) or 1.0
+    for step in length / norm(y) * _STEPS:
+        monitor.tick()
+        earlier, u = u, function.project(u + step * y)
+        if abs(y @ (u - earlier)) <= 0.1 * DISTINCT * (np.abs(y) @ np.abs(u)) + 16 * EPS * step * (y @ y):
+            return float(y @ u)
+    return math.inf
+
+
+def _contradicts(limits: Sequence[Limit], ys: Sequence[Array], monitor: Monitor, columns: Array | None = None) -> bool:
+    """`columns` has the sizes of the terms of Σ Wᵢᵀyᵢ, whose rounding counts for much where x is large."""
+    parts = np.concatenate([_supports(limit, y, monitor) for limit, y in zip(limits, ys, strict=True)])
     total, size = float(parts.sum()), float(np.abs(parts).sum())
     if not math.isfinite(size):
         return False
     # An open set never attains its supremum, so a sum of zero is a contradiction too.
     strict = any(limit.open and y.any() for limit, y in zip(limits, ys, strict=True))
-    return total < -DISTINCT * size or (strict and total <= 2 * EPS * size)
+    rounding = 0.0
+    if columns is not None and monitor.best is not None:
+        rounding = min(16 * EPS * float(columns @ np.abs(monitor.best.point.x)), _CLEAR * size)
+    return total < -DISTINCT * size - rounding or (strict and total <= 2 * EPS * size)
 
 
-def _stop(limits: Sequence[Limit], ys: Sequence[Array]) -> Stop:
+def infeasible(limits: Sequence[Limit], ys: Sequence[Array]) -> Stop:
+    """The verdict, for multipliers that have been checked."""
     largest = max(float(np.abs(y).max()) for y in ys)
     pairs = [(limit, y / largest) for limit, y in zip(limits, ys, strict=True) if y.any()]
     labels = [limit.term.label for limit, _ in pairs]

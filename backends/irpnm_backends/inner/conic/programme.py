@@ -59,6 +59,7 @@ class Answer(NamedTuple):
     x: Array
     z: Array
     stiffness: PerEntry = 1.0  # for each unknown, a typical slope over a typical length
+    prices: PerEntry = 1.0  # for each row, a typical multiplier
 
 
 class Writer:

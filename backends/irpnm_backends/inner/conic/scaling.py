@@ -33,8 +33,8 @@ class Scaling(NamedTuple):
         )
 
     def undo(self, answer: Answer) -> Answer:
-        stiffness = 1 / (self.cost * self.columns**2)
-        return Answer(answer.status, self.columns * answer.x, self.rows * answer.z / self.cost, stiffness)
+        stiffness, prices = 1 / (self.cost * self.columns**2), self.rows / self.cost
+        return Answer(answer.status, self.columns * answer.x, prices * answer.z, stiffness, prices)
 
 
 def _scaled(matrix: Explicit, rows: Array, columns: Array) -> Explicit:

@@ -7,17 +7,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from irpnm_atoms.arrays import Array, per_entry
-from irpnm_backends.form.canonical import Canonical
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_backends.form.canonical import Canonical, Term
 from irpnm_backends.form.monitor import Monitor, Multipliers
 from irpnm_backends.form.scales import valid_metric
 from irpnm_backends.inner.conic.attempts import attempts
+from irpnm_backends.inner.conic.duals import certificate
 from irpnm_backends.inner.conic.programme import Answer, Writer
 from irpnm_backends.inner.conic.suitability import affordable
 from irpnm_backends.inner.judge import Judge
 from irpnm_backends.inner.multipliers.finish import finish
 from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.verdict.domains import Limit, limits
-from irpnm_backends.verdict.farkas import refute
+from irpnm_backends.verdict.farkas import infeasible, refute
 from irpnm_backends.verdict.rays import escape
 
 _SNAP = 1e-3  # of the natural step: enough to reach a kink, and too short to add rounding errors
@@ -31,6 +33,7 @@ class ConicSolver:
 
     def __init__(self) -> None:
         self._writer: Writer | None = None
+        self._feasible = False
 
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
         judge, point = Judge(subproblem, monitor), subproblem.point
@@ -42,7 +45,12 @@ class ConicSolver:
         for answer in attempts(programme, monitor):
             if answer.status == "infeasible":
                 closed = [limit for limit in limits(problem) if not limit.open]
-                refute(closed, _farkas(writer, answer), monitor)
+                if programme.polyhedral:
+                    refute(closed, _farkas(writer, answer.z), monitor)
+                elif closed and not self._feasible:
+                    self._feasible = True  # unless this raises; the objective's cones only blur a proof
+                    sets = [limit.term for limit in closed]
+                    list(feasible_points(problem.size, sets, closed, monitor))
             elif answer.status == "unbounded":
                 d, lengths = (v[: problem.size] for v in (answer.x, np.abs(answer.x) * answer.stiffness**0.5))
                 for dust in _DUST:
@@ -54,18 +62,24 @@ class ConicSolver:
         return judge.candidate
 
 
-def feasible_points(sets: Canonical, found: Sequence[Limit], monitor: Monitor) -> Iterator[Array]:
-    """Points that may lie in all the coupled sets, which stand for `found`. Raises Stop if none can."""
-    writer = Writer(sets.size, sets.coupled)
-    for answer in attempts(writer.programme(np.zeros(sets.size)), monitor):
-        if answer.status == "infeasible":
-            refute(found, _farkas(writer, answer), monitor)
-        else:
-            yield answer.x[: sets.size]
+def feasible_points(
+    size: int, sets: Sequence[Term[Penalty]], found: Sequence[Limit], monitor: Monitor
+) -> Iterator[Array]:
+    """Points that may lie in all the sets, which stand for `found`. Raises Stop if none can."""
+    writer = Writer(size, sets)
+    programme = writer.programme(np.zeros(size))
+    for answer in attempts(programme, monitor):
+        if programme.polyhedral or any(limit.open for limit in found):  # which were drawn in
+            if answer.status == "infeasible":
+                refute(found, _farkas(writer, answer.z), monitor)
+        elif answer.status != "solved" and (z := certificate(programme, answer, monitor)) is not None:
+            raise infeasible(found, _farkas(writer, z))
+        if answer.status in ("solved", "failed"):
+            yield answer.x[:size]
 
 
-def _farkas(writer: Writer, answer: Answer) -> list[Array]:
-    ys = zip(writer.terms, writer.multipliers(answer.z, priced=False), strict=True)
+def _farkas(writer: Writer, z: Array) -> list[Array]:
+    ys = zip(writer.terms, writer.multipliers(z, priced=False), strict=True)
     return [y for term, y in ys if not term.function.full_domain]
 
 

@@ -26,6 +26,7 @@ from irpnm_backends.verdict.stopping import lagrangian_gradient
 
 _NEAR = 1e7  # the excess below which the active set may be right
 _STIFFNESS = 1e7, 1e12  # stands in for an equation; the second suits long chains of active differences
+_LAGGING = 100  # rows that are this far behind stationarity need a stiffer penalty
 _MOST_STEPS = 30  # an entropy that is forced to zero gains only a factor e with each
 
 
@@ -71,6 +72,8 @@ def _steps(judge: Judge, x: Array, multipliers: Multipliers, factor: float) -> b
             return True
         # The test grows stricter near its end, so one step without gain is forgiven.
         setbacks, earlier = setbacks + (not judge.excess < 0.5 * earlier), judge.excess
+        if setbacks and judge.errors.primal > _LAGGING * judge.errors.dual and factor < _STIFFNESS[-1]:
+            factor, setbacks = 30 * factor, 0
         if setbacks == 2 or not earlier < _NEAR:
             return False
     return False

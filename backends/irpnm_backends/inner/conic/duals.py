@@ -1,0 +1,156 @@
+"""Farkas certificates of programmes with curved cones, checked cone by cone.
+
+A proof is z in the dual cones with Aᵀz = 0 and bᵀz < 0. The programme restates the model's sets exactly, and
+its cones have duals in closed form, which an epigraph has not.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from irpnm_atoms.arrays import Array, Explicit
+from irpnm_atoms.conic.cones import Block
+from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.inner.conic.programme import Answer, Programme
+from irpnm_backends.linalg.cancelling import cancelled_entries
+from irpnm_backends.linalg.entries import of_matrix
+from irpnm_backends.verdict.farkas import CANCELLED, DISTINCT, VANISHED
+
+_ROUNDS = 12
+_LARGEST_FACTORED = 500  # entries of a triangle; the work of moving a factor grows with their cube
+_DUST = 0.0, 1e-9, 1e-6  # shares of the largest entry, which an interior point leaves in place of zeros
+# A certificate on the boundary of its cone cannot be corrected to rounding. It may leave this share of the
+# share by which it contradicts, which is still a hundredth of what any row is allowed.
+_ON_BOUNDARY = 1e-10
+
+
+def certificate(programme: Programme, guess: Answer, monitor: Monitor) -> Array | None:
+    """A proof near the guess, if there is one."""
+    turn = _turn(programme)
+    transposed, b, start = (turn @ programme.A).T, turn @ programme.b, turn @ guess.z
+    magnitudes, shares = abs(transposed), np.abs(start / guess.prices)
+    for dust in _DUST:
+        z = np.where(shares > dust * shares.max(), start, 0.0)
+        for _ in range(_ROUNDS):
+            monitor.tick()
+            z = _lifted(programme, z)
+            margin = -float(b @ z) / (float(np.abs(b) @ np.abs(z)) or 1.0)
+            if not (margin > DISTINCT and np.isfinite(z).all()):
+                break
+            left, parts = np.abs(transposed @ z), magnitudes @ np.abs(z)
+            if np.all(left <= max(CANCELLED, _ON_BOUNDARY * margin) * parts):
+                return turn @ z
+            maps, us = zip(*map(_moves, _parts(programme, z), programme.blocks), strict=True)
+            S, u = sp.block_diag(maps, format="csr"), np.concatenate(us)
+            moved = S @ cancelled_entries(of_matrix(transposed @ S), u, np.ones(u.size))
+            z = np.where(np.abs(moved) > VANISHED * np.abs(z), moved, 0.0)
+    return None
+
+
+def _turn(programme: Programme) -> Explicit:
+    """Its own inverse. It parts the a and b of rotated cones, since rounding in a ± b hides the smaller."""
+    size, ends = programme.b.size, np.cumsum([block.rows.size for block in programme.blocks])
+    pairs = zip(programme.blocks, ends, strict=True)
+    firsts = [end - block.rows.size + _heads(block) for block, end in pairs if block.rotated]
+    heads, diagonal, beside = np.concatenate([ends[:0], *firsts]), np.ones(size), np.zeros(size - 1)
+    diagonal[heads], diagonal[heads + 1], beside[heads] = math.sqrt(0.5), -math.sqrt(0.5), math.sqrt(0.5)
+    return sp.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
+
+
+def _parts(programme: Programme, z: Array) -> list[Array]:
+    return np.split(z, np.cumsum([block.rows.size for block in programme.blocks])[:-1])
+
+
+def _heads(block: Block) -> Array:
+    return np.cumsum(block.sizes) - block.sizes
+
+
+def _lifted(programme: Programme, z: Array) -> Array:
+    """A nearby point of the dual cones. Changes are relative to each entry, so that units do not matter."""
+    parts = _parts(programme, z.copy())
+    for block, part in zip(programme.blocks, parts, strict=True):
+        _LIFTS[block.kind](part, block)
+    return np.concatenate(parts)
+
+
+def _nonnegative(z: Array, block: Block) -> None:
+    z[z < 0] = 0.0
+
+
+def _second_order(z: Array, block: Block) -> None:
+    """The dual of a rotated cone, once turned, is 2ab ≥ ‖u‖²."""
+    heads = _heads(block)
+    sides = np.stack([heads, heads + block.rotated])
+    bounds, z[sides] = z[sides].clip(0.0), 0.0
+    most, lengths = np.sqrt((1 + block.rotated) * bounds.prod(axis=0)), np.sqrt(np.add.reduceat(z * z, heads))
+    z *= np.repeat(np.divide(most, lengths, out=np.ones(heads.size), where=lengths > most), block.sizes)
+    z[sides] = bounds
+
+
+def _exponential(z: Array, block: Block) -> None:
+    """The dual cone is −u·exp(v/u − 1) ≤ w with u < 0, and its closure."""
+    u, v, w = z.reshape(-1, 3).T
+    u[u > 0] = 0.0
+    v[(u == 0) & (v < 0)] = 0.0
+    w[:] = np.maximum(w, -u * np.exp(np.divide(v, u, out=np.zeros(u.size), where=u < 0) - 1))
+
+
+def _power(z: Array, block: Block) -> None:
+    """The dual cone is (u/α)^α·(v/(1 − α))^(1 − α) ≥ |w|."""
+    (u, v, w), alpha = z.reshape(-1, 3).T, block.exponents
+    assert alpha is not None
+    u[u < 0], v[v < 0] = 0.0, 0.0
+    most = (u / alpha) ** alpha * (v / (1 - alpha)) ** (1 - alpha)
+    w[:] = w.clip(-most, most)
+
+
+def _semidefinite(z: Array, block: Block) -> None:
+    roots, factors = _factors(z, block)
+    row, column = np.tril_indices(roots.shape[1])
+    z[:] = (_units(roots) * (factors @ factors.mT)[:, row, column]).ravel()
+
+
+def _units(roots: Array) -> Array:
+    row, column = np.tril_indices(roots.shape[1])
+    return roots[:, row] * roots[:, column] * np.where(row == column, 1.0, math.sqrt(2))
+
+
+def _factors(z: Array, block: Block) -> tuple[Array, Array]:
+    """The roots of each matrix's diagonal, and R for which RRᵀ is nearest to it at a unit diagonal."""
+    triangles, order = z.reshape(block.sizes.size, -1), math.isqrt(2 * int(block.sizes[0]))
+    row, column = np.tril_indices(order)
+    roots = np.sqrt(triangles[:, row == column].clip(0.0))
+    units, matrices = _units(roots), np.zeros((len(triangles), order, order))
+    matrices[:, row, column] = np.divide(triangles, units, out=np.zeros(units.shape), where=units > 0)
+    values, vectors = np.linalg.eigh(matrices)
+    return roots, vectors * np.sqrt(values.clip(0.0))[:, None]
+
+
+def _moves(z: Array, block: Block) -> tuple[Explicit, Array]:
+    """S and u with z = Su, for which a small change of u leaves z near its cone.
+
+    A singular matrix would leave the cone under changes of its entries, so it is its factor that moves.
+    """
+    if block.kind != "semidefinite" or block.sizes[0] > _LARGEST_FACTORED:
+        return sp.diags_array(np.abs(z)), np.sign(z)
+    roots, factors = _factors(z, block)
+    row, column = np.tril_indices(roots.shape[1])
+    places, units = np.arange(factors.size).reshape(factors.shape), _units(roots)[:, :, None]
+    values = np.concatenate([units * factors[:, column], units * factors[:, row]], axis=2)
+    columns = np.concatenate([places[:, row], places[:, column]], axis=2)
+    starts = values.shape[2] * np.arange(z.size + 1)
+    S = sp.csr_array((values.ravel(), columns.ravel(), starts), shape=(z.size, factors.size))
+    return S, factors.ravel() / 2
+
+
+_LIFTS = {
+    "zero": lambda z, block: None,
+    "nonnegative": _nonnegative,
+    "second_order": _second_order,
+    "exponential": _exponential,
+    "power": _power,
+    "semidefinite": _semidefinite,
+}

@@ -15,6 +15,7 @@ from irpnm_atoms.errors import ModelError
 from irpnm_backends import driver, multistart, plan
 from irpnm_backends.form.canonical import Point
 from irpnm_backends.form.monitor import Iteration, Multipliers, Observer
+from irpnm_backends.newton.thresholding.method import stated_step
 from irpnm_backends.verdict.farkas import crossed_bounds
 from irpnm_model.compiler.compilation import Compilation, Compiled
 from irpnm_model.compiler.lowering import Layout
@@ -104,7 +105,7 @@ def solve(program: Program, overrides: Overrides, warm: WarmStart | None, option
             deadline = -math.inf
         x[columns], left[key] = outcome.point.x, (outcome.multipliers, workspace, outcome.point)
         outcomes.append(outcome)
-    result = _result(outcomes, x, layout, sign)
+    result = _result(outcomes, x, layout, sign, tol)
     if result.status in ("infeasible", "unbounded"):
         result = replace(result, certificate=_certificate(program, blocks, compiled, outcomes, result.status))
     if options.verbose:
@@ -180,14 +181,16 @@ def _start(layout: Layout, x0: Any, warm: WarmStart | None) -> Array | None:
     return start
 
 
-def _result(outcomes: Sequence[driver.Outcome], x: Array, layout: Layout, sign: float) -> Result:
+def _result(
+    outcomes: Sequence[driver.Outcome], x: Array, layout: Layout, sign: float, tol: float | None
+) -> Result:
     worst = min(outcomes, key=lambda outcome: list(_MESSAGES).index(outcome.status))
     if worst.status == "unbounded":  # which needs a feasible point of every block
         worst = next((outcome for outcome in outcomes if not outcome.feasible), worst)
     residual = norm(np.array([outcome.residual for outcome in outcomes]))
     status: str = worst.status
     message = f"{_MESSAGES[status].format(residual=residual)} {worst.detail}".strip()
-    steps = [o.history[-1]["prox_step"] for o in outcomes if "prox_step" in o.history[-1].details]
+    steps = [step for o in outcomes if (step := stated_step(o.point, o.history[-1], tol)) is not None]
     if status == "converged":
         if steps:
             message += f" This is a fixed point of the proximal gradient map at the step {min(steps):.6g}."

@@ -27,12 +27,17 @@ from irpnm_backends.verdict.entrywise import Entrywise
 from irpnm_backends.verdict.farkas import refute
 from irpnm_backends.verdict.feasibility import distances
 from irpnm_backends.verdict.guards import verify_user_code
-from irpnm_backends.verdict.recession import Watch
+from irpnm_backends.verdict.recession import Watch, bounded_by_traits
 from irpnm_backends.verdict.stopping import certify, iterative, shortfall, tolerances
 
 _RESTATEMENTS = 3  # columns that become active in one may need another
 _MOST_STEPS = 200  # of an auxiliary solve
 _MARGINS = 1e-6, 1e-12  # how far inside an open domain a point is sought, relative to the data
+_DRIFT = 1e-3  # a relative gap that no converged point has
+_DRIFTING = (
+    "The objective keeps falling along the curved edge of a constraint, ever more slowly. The model "
+    "probably has no minimiser, but no straight direction proves it. Bound the variables."
+)
 _NO_START = "No start inside the domain of every loss was found, nor a proof that there is none. Give x0."
 _NO_POINT = (
     "The objective falls for ever along some direction, but neither a feasible point nor a proof that there "
@@ -81,6 +86,8 @@ class Conclusion:
         settled = not (exhausted or self.visit.certificate.passed) or self._settle()
         point, multipliers, certificate = self.visit
         if certificate.passed and math.isfinite(point.fun):
+            if self.monitor.tol is None and _drifting(point):
+                return Stop("stalled", _DRIFTING)
             return Stop("converged") if settled else Stop("stalled", _DEPENDENT)
         if stop.status == "max_iter" or stop.detail or not math.isfinite(point.f):
             return stop
@@ -165,6 +172,20 @@ class Conclusion:
 
     def _feasible_point(self) -> Array | None:
         return feasible_point(self.problem, self.monitor)
+
+
+def _drifting(point: Point) -> bool:
+    """Whether a linear term still falls along the edge of a curved set in g, with a slope that dies away.
+
+    The slope times the length of x shows that. With multipliers it is part of the stopping test.
+    """
+    problem = point.problem
+    curved = any(not (t.function.full_domain or t.function.separable) for t in problem.g_terms)
+    if problem.coupled or problem.linear is None or not (curved and problem.g.weakly_convex):
+        return False
+    return (
+        not bounded_by_traits(problem) and Entrywise(point).optimality((), point.gradient, 1.0, _DRIFT)[1] > 1
+    )
 
 
 def _for_clarabel(point: Point) -> Restatement | None:

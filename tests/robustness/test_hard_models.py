@@ -6,7 +6,6 @@ import pytest
 from scipy.optimize import linprog
 
 import irpnm_model as im
-from irpnm_model import estimators
 
 
 def solved(objective, constraints=(), **options):
@@ -136,7 +135,9 @@ def small_matrices(library, count):
     F = np.random.default_rng(0).normal(size=(count, 2, 2))
     x = library.Variable(count + 1)
     pairs = enumerate(F + F.transpose(0, 2, 1))
-    return library.sum_squares(x - 1), [np.eye(2) + x[i] * f + x[i + 1] * np.diag([1, -1]) >> 0 for i, f in pairs]
+    return library.sum_squares(x - 1), [
+        np.eye(2) + x[i] * f + x[i + 1] * np.diag([1, -1]) >> 0 for i, f in pairs
+    ]
 
 
 @pytest.mark.parametrize("model", [small_norms, small_matrices])

@@ -191,7 +191,7 @@ def _column_units(problem: Canonical) -> Array:
     if problem not in _UNITS:
         terms, n = problem.coupled + problem.smooth, problem.size
         _UNITS[problem] = np.ones(n)
-        if all(readable(term.operator) for term in terms):
+        if terms and all(readable(term.operator) for term in terms):
             rows, columns, values = stacked_entries([term.operator for term in terms])
             m = sum(term.function.size for term in terms)
             costs = per_entry(0.0 if problem.linear is None else problem.linear, n)

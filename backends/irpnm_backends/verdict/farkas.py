@@ -48,7 +48,9 @@ def refute(limits: Sequence[Limit], guess: Sequence[Array], monitor: Monitor, li
             left, parts = _leftover(limits, trial)
             if not left.any() and _contradicts(limits, trial, monitor, parts):
                 raise infeasible(limits, trial)
-        near = likely or (norm(left) <= _NEARLY_CANCELLED * norm(parts) and _contradicts(limits, trial, monitor))
+        near = likely or (
+            norm(left) <= _NEARLY_CANCELLED * norm(parts) and _contradicts(limits, trial, monitor)
+        )
         if not near:
             return
         sizes = np.concatenate([pooled(y, limit.term.function) for limit, y in zip(limits, ys, strict=True)])
@@ -161,7 +163,9 @@ def _farthest(function: Penalty, y: Array, monitor: Monitor) -> float:
     return math.inf
 
 
-def _contradicts(limits: Sequence[Limit], ys: Sequence[Array], monitor: Monitor, columns: Array | None = None) -> bool:
+def _contradicts(
+    limits: Sequence[Limit], ys: Sequence[Array], monitor: Monitor, columns: Array | None = None
+) -> bool:
     """`columns` has the sizes of the terms of Σ Wᵢᵀyᵢ, whose rounding counts for much where x is large."""
     parts = np.concatenate([_supports(limit, y, monitor) for limit, y in zip(limits, ys, strict=True)])
     total, size = float(parts.sum()), float(np.abs(parts).sum())

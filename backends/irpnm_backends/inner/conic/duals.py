@@ -19,7 +19,7 @@ from irpnm_backends.linalg.cancelling import cancelled_entries
 from irpnm_backends.linalg.entries import of_matrix
 from irpnm_backends.verdict.farkas import CANCELLED, DISTINCT, VANISHED
 
-_ROUNDS = 12
+_ROUNDS, _PATIENCE = 40, 6  # towards a singular certificate, a round gains a factor of four at best
 _LARGEST_FACTORED = 500  # entries of a triangle; the work of moving a factor grows with their cube
 _DUST = 0.0, 1e-9, 1e-6  # shares of the largest entry, which an interior point leaves in place of zeros
 # A certificate on the boundary of its cone cannot be corrected to rounding. It may leave this share of the
@@ -31,22 +31,33 @@ def certificate(programme: Programme, guess: Answer, monitor: Monitor) -> Array 
     """A proof near the guess, if there is one."""
     turn = _turn(programme)
     transposed, b, start = (turn @ programme.A).T, turn @ programme.b, turn @ guess.z
-    magnitudes, shares = abs(transposed), np.abs(start / guess.prices)
-    for dust in _DUST:
-        z = np.where(shares > dust * shares.max(), start, 0.0)
-        for _ in range(_ROUNDS):
-            monitor.tick()
-            z = _lifted(programme, z)
-            margin = -float(b @ z) / (float(np.abs(b) @ np.abs(z)) or 1.0)
-            if not (margin > DISTINCT and np.isfinite(z).all()):
-                break
-            left, parts = np.abs(transposed @ z), magnitudes @ np.abs(z)
-            if np.all(left <= max(CANCELLED, _ON_BOUNDARY * margin) * parts):
-                return turn @ z
-            maps, us = zip(*map(_moves, _parts(programme, z), programme.blocks), strict=True)
-            S, u = sp.block_diag(maps, format="csr"), np.concatenate(us)
-            moved = S @ cancelled_entries(of_matrix(transposed @ S), u, np.ones(u.size))
-            z = np.where(np.abs(moved) > VANISHED * np.abs(z), moved, 0.0)
+    shares = np.abs(start / guess.prices)
+    starts = (np.where(shares > dust * shares.max(), start, 0.0) for dust in _DUST)
+    for z in {np.count_nonzero(z): z for z in starts}.values():
+        if (proof := _corrected(programme, transposed, b, z, monitor)) is not None:
+            return turn @ proof
+    return None
+
+
+def _corrected(
+    programme: Programme, transposed: Explicit, b: Array, z: Array, monitor: Monitor
+) -> Array | None:
+    magnitudes, errors = abs(transposed), [math.inf] * _PATIENCE
+    while len(errors) < _PATIENCE + _ROUNDS:
+        monitor.tick()
+        z = _lifted(programme, z)
+        margin = -float(b @ z) / (float(np.abs(b) @ np.abs(z)) or 1.0)
+        if not (margin > DISTINCT and np.isfinite(z).all()):
+            break
+        errors.append(float(np.max(np.abs(transposed @ z) / (magnitudes @ np.abs(z)).clip(1e-300))))
+        if errors[-1] <= max(CANCELLED, _ON_BOUNDARY * margin):
+            return z
+        if min(errors[-_PATIENCE:]) > 0.5 * min(errors[:-_PATIENCE]):
+            break
+        maps, us = zip(*map(_moves, _parts(programme, z), programme.blocks), strict=True)
+        S, u = sp.block_diag(maps, format="csr"), np.concatenate(us)
+        moved = S @ cancelled_entries(of_matrix(transposed @ S), u, np.ones(u.size))
+        z = np.where(np.abs(moved) > VANISHED * np.abs(z) + CANCELLED * abs(S).sum(axis=1), moved, 0.0)
     return None
 
 
@@ -108,9 +119,13 @@ def _power(z: Array, block: Block) -> None:
 
 
 def _semidefinite(z: Array, block: Block) -> None:
-    roots, factors = _factors(z, block)
+    """Zeros stay exact, and the diagonal makes up for what that costs."""
+    roots, matrices = _normalised(z, block)
+    values, vectors = np.linalg.eigh(matrices)
+    matrices -= (matrices != 0) * ((vectors * np.minimum(values, 0.0)[:, None]) @ vectors.mT)
     row, column = np.tril_indices(roots.shape[1])
-    z[:] = (_units(roots) * (factors @ factors.mT)[:, row, column]).ravel()
+    lack = np.maximum(-np.linalg.eigvalsh(matrices)[:, :1], 0.0)
+    z[:] = (_units(roots) * (matrices[:, row, column] + lack * (row == column))).ravel()
 
 
 def _units(roots: Array) -> Array:
@@ -118,15 +133,14 @@ def _units(roots: Array) -> Array:
     return roots[:, row] * roots[:, column] * np.where(row == column, 1.0, math.sqrt(2))
 
 
-def _factors(z: Array, block: Block) -> tuple[Array, Array]:
-    """The roots of each matrix's diagonal, and R for which RRᵀ is nearest to it at a unit diagonal."""
+def _normalised(z: Array, block: Block) -> tuple[Array, Array]:
+    """The roots of each matrix's diagonal, and its lower triangle when scaled to a unit diagonal."""
     triangles, order = z.reshape(block.sizes.size, -1), math.isqrt(2 * int(block.sizes[0]))
     row, column = np.tril_indices(order)
     roots = np.sqrt(triangles[:, row == column].clip(0.0))
     units, matrices = _units(roots), np.zeros((len(triangles), order, order))
     matrices[:, row, column] = np.divide(triangles, units, out=np.zeros(units.shape), where=units > 0)
-    values, vectors = np.linalg.eigh(matrices)
-    return roots, vectors * np.sqrt(values.clip(0.0))[:, None]
+    return roots, matrices
 
 
 def _moves(z: Array, block: Block) -> tuple[Explicit, Array]:
@@ -136,7 +150,9 @@ def _moves(z: Array, block: Block) -> tuple[Explicit, Array]:
     """
     if block.kind != "semidefinite" or block.sizes[0] > _LARGEST_FACTORED:
         return sp.diags_array(np.abs(z)), np.sign(z)
-    roots, factors = _factors(z, block)
+    roots, matrices = _normalised(z, block)
+    squares, vectors = np.linalg.eigh(matrices)
+    factors = vectors * np.sqrt(squares.clip(0.0))[:, None]
     row, column = np.tril_indices(roots.shape[1])
     places, units = np.arange(factors.size).reshape(factors.shape), _units(roots)[:, :, None]
     values = np.concatenate([units * factors[:, column], units * factors[:, row]], axis=2)

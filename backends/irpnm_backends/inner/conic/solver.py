@@ -33,7 +33,7 @@ class ConicSolver:
 
     def __init__(self) -> None:
         self._writer: Writer | None = None
-        self._feasible = False
+        self._examined = False
 
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
         judge, point = Judge(subproblem, monitor), subproblem.point
@@ -43,14 +43,11 @@ class ConicSolver:
         writer = self._writer = self._writer or Writer(problem.size, problem.g_terms + problem.coupled)
         programme = writer.programme(point.gradient, subproblem.curvature, point.x)
         for answer in attempts(programme, monitor):
+            if answer.status in ("infeasible", "failed") and not programme.polyhedral:
+                self._examine_sets(problem, monitor)
             if answer.status == "infeasible":
-                closed = [limit for limit in limits(problem) if not limit.open]
                 if programme.polyhedral:
-                    refute(closed, _farkas(writer, answer.z), monitor)
-                elif closed and not self._feasible:
-                    self._feasible = True  # unless this raises; the objective's cones only blur a proof
-                    sets = [limit.term for limit in closed]
-                    list(feasible_points(problem.size, sets, closed, monitor))
+                    refute(_closed(problem), _farkas(writer, answer.z), monitor)
             elif answer.status == "unbounded":
                 d, lengths = (v[: problem.size] for v in (answer.x, np.abs(answer.x) * answer.stiffness**0.5))
                 for dust in _DUST:
@@ -61,21 +58,34 @@ class ConicSolver:
                 break
         return judge.candidate
 
+    def _examine_sets(self, problem: Canonical, monitor: Monitor) -> None:
+        """Raise Stop if they have no point in common. The objective would only blur that proof."""
+        examined, self._examined = self._examined, True
+        if not examined and (closed := _closed(problem)):
+            next(feasible_points(problem.size, [limit.term for limit in closed], closed, monitor), None)
+
+
+def _closed(problem: Canonical) -> list[Limit]:
+    return [limit for limit in limits(problem) if not limit.open]
+
 
 def feasible_points(
     size: int, sets: Sequence[Term[Penalty]], found: Sequence[Limit], monitor: Monitor
 ) -> Iterator[Array]:
     """Points that may lie in all the sets, which stand for `found`. Raises Stop if none can."""
     writer = Writer(size, sets)
-    programme = writer.programme(np.zeros(size))
+    programme, rough = writer.programme(np.zeros(size)), []
     for answer in attempts(programme, monitor):
         if programme.polyhedral or any(limit.open for limit in found):  # which were drawn in
             if answer.status == "infeasible":
                 refute(found, _farkas(writer, answer.z), monitor)
         elif answer.status != "solved" and (z := certificate(programme, answer, monitor)) is not None:
             raise infeasible(found, _farkas(writer, z))
-        if answer.status in ("solved", "failed"):
+        if answer.status == "solved":
             yield answer.x[:size]
+        elif answer.status == "failed":
+            rough.append(answer.x[:size])
+    yield from rough
 
 
 def _farkas(writer: Writer, z: Array) -> list[Array]:

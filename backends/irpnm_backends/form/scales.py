@@ -40,10 +40,6 @@ class Units(NamedTuple):
 
 
 def units(point: Point) -> Units:
-    return point.once("units", lambda: _units(point))
-
-
-def _units(point: Point) -> Units:
     problem = point.problem
     diagonal, energy, data = _smooth_scales(point)
     if problem.coupled:

@@ -76,12 +76,6 @@ def certify(
     point: Point, tol: float | None, scales: Units | None = None, multipliers: Multipliers = ()
 ) -> Certificate:
     """The test is absolute if `tol` is given, and relative otherwise."""
-    return point.once(
-        "certificate", lambda: _certify(point, tol, scales, multipliers), tol, scales, multipliers
-    )
-
-
-def _certify(point: Point, tol: float | None, scales: Units | None, multipliers: Multipliers) -> Certificate:
     if not point.problem.g.weakly_convex:
         return examine(point, scales or units(point), tolerances(point.problem).stationarity, tol).certificate
     if not point.problem.coupled:
@@ -113,11 +107,6 @@ def kkt_residual(point: Point, multipliers: Multipliers, gradient: Array) -> flo
 
 def errors(point: Point, multipliers: Multipliers, scales: Units, gradient: Array) -> Errors:
     """`gradient` is that of the Lagrangian: the model's own, or a subproblem's."""
-    inputs = multipliers, scales, gradient
-    return point.once("errors", lambda: _errors(point, *inputs), *inputs)
-
-
-def _errors(point: Point, multipliers: Multipliers, scales: Units, gradient: Array) -> Errors:
     allowed, force = tolerances(point.problem), scales.force
     if not multipliers:
         noise = _ROUNDING * math.hypot(scales.magnitude, force)

@@ -21,7 +21,8 @@ def agrees(model, shape, inner):
     objective, constraints = model(im, im.Variable(shape))
     result = im.minimize(objective, constraints)
     twin, twins = model(cp, cp.Variable(shape))
-    value = cp.Problem(cp.Minimize(twin), twins).solve(cp.CLARABEL)
+    (problem := cp.Problem(cp.Minimize(twin), twins)).solve(cp.CLARABEL)
+    value = problem.solution.opt_val
     assert result.status == "optimal"
     assert (solvers(result) == {inner}) if inner else not solvers(result) & {"pooling", "secant"}
     assert result.fun == pytest.approx(value, rel=1e-6, abs=1e-7)
@@ -97,6 +98,30 @@ def test_entropic_transport(epsilon, rng):
         u = a / (kernel @ v)
     assert solvers(result) == {"dual Newton"}
     np.testing.assert_allclose(result[P], u[:, None] * kernel * v, atol=1e-8)
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 0.01, 0.001])
+def test_unbalanced_transport(epsilon, rng):
+    cost, a, c = rng.random((25, 30)), rng.dirichlet(np.ones(25)), 2 * rng.dirichlet(np.ones(30))
+
+    def model(m, P):
+        entropy = im.entropy if m is im else lambda u: -cp.sum(cp.entr(u))
+        rows, columns = m.sum(P, axis=1), m.sum(P, axis=0)
+        linear = cost.ravel() @ P.flatten(order="C") - np.log(a) @ rows
+        return linear + epsilon * entropy(P) + entropy(rows), [-2 * columns == -2 * c]
+
+    agrees(model, (25, 30), "dual Newton")
+
+
+def test_a_nuclear_ball_is_completed_by_splitting(rng):
+    M, known = rng.normal(size=(24, 2)) @ rng.normal(size=(2, 20)), rng.random((24, 20)) < 0.6
+    X = im.Variable(M.shape)
+    penalised = im.minimize(im.sum_squares(X[known] - M[known]) + 2 * im.nuclear_norm(X)).x
+    result = im.minimize(
+        im.sum_squares(X[known] - M[known]), [im.nuclear_norm(X) <= np.linalg.norm(penalised, "nuc")]
+    )
+    assert solvers(result) == {"splitting"}
+    np.testing.assert_allclose(result.x, penalised, atol=1e-6)
 
 
 def test_projection_on_doubly_stochastic_matrices(rng):

@@ -13,6 +13,17 @@ from irpnm_atoms.smooth.base import EntrywiseSmooth
 from irpnm_atoms.smooth.log_barrier import positive
 
 _NEGLIGIBLE = -40.0  # the logarithm of an ω that is lost beside 1
+_HUGE = 1e30  # an ω that float32 holds, and beside which its logarithm is lost
+
+
+def _rough_omega(a: Array) -> Array:
+    """Two Newton steps from a start that is right to 2%."""
+    small = np.exp(-np.minimum(np.abs(a), -_NEGLIGIBLE))
+    omega = np.maximum(a, 0.0) + small * (6 + small) / (6 + 4 * small)  # about log(1 + eᵃ)
+    omega *= 1 - np.log(1 + omega) / (2 + omega)
+    for _ in range(2):
+        omega *= (1 + a - np.log(omega)) / (1 + omega)
+    return omega
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +39,8 @@ class Entropy(EntrywiseSmooth):
         return np.where(u > 0, u * np.log(positive(u)), np.inf)
 
     def closed_value(self, u: Array) -> float:
+        if u.min() >= 0:
+            return self.total(u * np.log(positive(u)))
         return self.total(np.where(u == 0, 0.0, self.entry_values(u)))
 
     def first(self, u: Array) -> Array:
@@ -37,16 +50,14 @@ class Entropy(EntrywiseSmooth):
         return 1 / positive(u)
 
     def entry_prox(self, v: Array, step: PerEntry) -> Array:
-        """step·ω, for the root of ω + log ω = a. Three Newton steps finish a start that is right to 2%."""
+        """step·ω, for the root of ω + log ω = a. One Newton step finishes a root that is right in float32."""
         exponent = v / step - 1
         a = exponent - np.log(step)
         if a.max() < _NEGLIGIBLE:
-            return np.exp(exponent)
-        bounded = np.maximum(a, _NEGLIGIBLE)
-        omega = np.maximum(bounded, 0.0) + np.log1p(np.exp(-np.abs(bounded)))
-        omega *= 1 - np.log1p(omega) / (2 + omega)
-        for _ in range(3):
-            omega *= (1 + bounded - np.log(omega)) / (1 + omega)
+            return np.exp(exponent, out=exponent)
+        bounded = np.maximum(a, _NEGLIGIBLE, out=a)
+        omega = _rough_omega(np.minimum(bounded, _HUGE).astype(np.float32)).astype(a.dtype)
+        omega *= (1 + bounded - np.log(omega)) / (1 + omega)
         return np.where(omega < 1, np.exp(np.minimum(exponent - omega, 700.0)), step * omega)
 
     @property

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Symmetric
 
 F_co = TypeVar("F_co", bound=Function, covariant=True)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +78,14 @@ class Canonical:
         return tuple(np.zeros(term.function.size) for term in self.coupled)
 
     def at(self, x: Array, earlier: Point | None = None) -> Point:
-        """The gradient of `earlier` is taken over where computing it would repeat the same products."""
-        return self._with_gradient(Point(self, x), earlier)
+        """What `earlier` knows is taken over where computing it would repeat the same operations."""
+        point = Point(self, x)
+        if earlier is not None and earlier.problem is self and np.array_equal(x, earlier.x):
+            # Its arguments may have been interpolated along a line, so they are always computed afresh.
+            new, old = ([*p.arguments, *p.coupled_arguments] for p in (point, earlier))
+            if all(map(np.array_equal, new, old)):
+                point.remembered = earlier.remembered
+        return self._with_gradient(point, earlier)
 
     def resumed(self, x: Array, earlier: Point | None) -> Point:
         """As `at`, but Aⱼx − bⱼ is taken over too. That is for a start, never for the final test."""
@@ -98,11 +106,23 @@ class Canonical:
         return point
 
 
+def _same(a: Any, b: Any) -> bool:
+    return a is b or (isinstance(a, np.ndarray) and np.array_equal(a, b))
+
+
 class Point:
     """The model at one x, each quantity computed on first use. Assign to one that is already known."""
 
     def __init__(self, problem: Canonical, x: Array) -> None:
         self.problem, self.x = problem, x
+        self.remembered: dict[str, tuple[tuple[Any, ...], Any]] = {}
+
+    def once(self, name: str, compute: Callable[[], T], *inputs: Any) -> T:
+        """`compute()`, unless its last result here was for the same inputs. It is not to be written into."""
+        last = self.remembered.get(name)
+        if last is None or not all(map(_same, inputs, last[0])):
+            last = self.remembered[name] = inputs, compute()
+        return last[1]
 
     @cached_property
     def arguments(self) -> list[Array]:

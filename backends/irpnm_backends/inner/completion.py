@@ -20,13 +20,16 @@ from irpnm_backends.linalg.curvature import Curvature
 from irpnm_backends.linalg.diagonalised import mapped_terms
 
 _SMALLEST = 400  # unknowns; below this, SNALM factorises any Jacobian cheaply
+_FAR = -1e9
 _FIRST_STEP = 4.0  # over the largest curvature; about the best where a third of the entries are seen
 
 
 def suits(problem: Canonical) -> bool:
     if problem.size < _SMALLEST or problem.g.separable or not problem.smooth or mapped_terms(problem):
         return False
-    return not isinstance(problem.g.jacobian(np.zeros(problem.size), 1.0), Diagonal | LowRank)
+    # Inside a set the Jacobian is the identity, whatever it is on the boundary.
+    trial = np.full(problem.size, _FAR if problem.g.indicator else 0.0)
+    return not isinstance(problem.g.jacobian(trial, 1.0), Diagonal | LowRank)
 
 
 class Completion(DouglasRachford):

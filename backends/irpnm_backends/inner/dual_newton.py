@@ -1,36 +1,46 @@
-"""Newton's method on the dual, for a strictly convex sum over entries under a few equalities.
+"""Newton's method on the dual, for a strictly convex sum over entries under a few equalities or steep losses.
 
 The multipliers give the point entry by entry, through the prox of g, so the systems have the order of the
 equalities: 400 for a 200 × 200 transport plan. An entropy makes the point exponential in the slopes, so
-steep slopes are brought in gradually.
+steep slopes are brought in gradually. Where Sinkhorn's iteration applies, it goes first.
 """
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, collapse, concatenate, is_scalar, norm
+from irpnm_atoms.arrays import Array, collapse, is_scalar, norm
+from irpnm_atoms.function import Function
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.explicit import Matrix, Selection
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 from irpnm_backends.form.canonical import Canonical
 from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.inner import scaling
 from irpnm_backends.inner.judge import Judge
 from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.linalg.assembly import Pieces
 from irpnm_backends.linalg.diagonalised import mapped_terms
 from irpnm_backends.linalg.factors import Solve, SparseFactoriser
+from irpnm_backends.linalg.magnitudes import term_sizes
 from irpnm_backends.linalg.systems import invert
 
 _SMALLEST, _UNKNOWNS_PER_ROW = 400, 5  # below these, the primal systems cost no more
 _NO_CURVATURE = 1e-50  # the shift of an entry whose curvature is all in g
 _FIRST_SPREAD = 40.0  # the most by which the first slopes may change the logarithm of an entry
+_SCALED_SPREAD = 400.0  # the same for Sinkhorn's iteration, which only the range of floats limits
 _GROWTH = 3.0  # of the slopes, from stage to stage
 _ROUGH = 0.2  # the relative miss at which a stage ends
 _MOST_STEPS = 100
+
+
+def _superlinear(function: Function) -> bool:
+    tails = None if getattr(function, "indicator", False) else function.tails()
+    return tails is not None and bool(np.all(np.minimum(tails.left, tails.right) == math.inf))
 
 
 def suits(problem: Canonical) -> bool:
@@ -39,23 +49,23 @@ def suits(problem: Canonical) -> bool:
         return False
     for term in problem.coupled:
         bounds = term.function.bounds()
-        if bounds is None or np.any(bounds[0] != bounds[1]) or not term.operator.explicit:
+        smooth_dual = _superlinear(term.function) if bounds is None else np.all(bounds[0] == bounds[1])
+        if not (smooth_dual and term.operator.explicit):
             return False
     curved = np.zeros(problem.size, dtype=bool)
     for term in (*problem.smooth, *problem.g_terms):
-        tails = term.function.tails() if isinstance(term.operator, Selection) else None
-        superlinear = tails is not None and np.all(np.minimum(tails.left, tails.right) == math.inf)
-        if superlinear and not getattr(term.function, "indicator", False):
+        if isinstance(term.operator, Selection) and _superlinear(term.function):
             curved |= term.operator.touched()
     return bool(curved.all()) and not mapped_terms(problem)
 
 
 class _Dual(NamedTuple):
-    """The multipliers, the argument of the prox, the point, and Wy − c."""
+    """The multipliers, the argument of the prox, the point, what they ask Wy to be, and Wy less that."""
 
     v: Array
     shifted: Array
     y: Array
+    levels: Array
     miss: Array
 
 
@@ -63,11 +73,13 @@ class DualNewton:
     name = "dual Newton"
 
     def __init__(self, problem: Canonical) -> None:
-        terms, sizes = problem.coupled, [term.function.size for term in problem.coupled]
-        matrix = algebra.stack([term.operator for term in terms]).matrix()
-        self.W, self.transposed, self.sizes = Matrix(matrix), Matrix(matrix.T), Matrix(abs(matrix))
-        self.levels = concatenate([t.function.bounds()[0] + t.offset for t in terms], sizes)  # type: ignore[index]
-        self.ends, self._sparse = np.cumsum(sizes)[:-1], SparseFactoriser()
+        self.terms = terms = problem.coupled
+        self.W = algebra.stack([term.operator for term in terms])
+        self.ends, self._sparse = np.cumsum([term.function.size for term in terms])[:-1], SparseFactoriser()
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return Matrix(self.W.matrix().T)
 
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
         judge, point = Judge(subproblem, monitor), subproblem.point
@@ -79,11 +91,12 @@ class DualNewton:
         if not (self.g.separable or is_scalar(self.step)):
             return judge.candidate
         v = np.concatenate(subproblem.multipliers)
-        share = 1.0 if v.any() else self._first_share()
-        dual, wanted = self._at(v, share), 1e-10 * subproblem.target
+        wanted = 1e-10 * subproblem.target
+        v, share = (v, 1.0) if v.any() else self._start(wanted, monitor)
+        dual = self._at(v, share)
         for _ in range(_MOST_STEPS):
             monitor.tick()
-            sizes = self.sizes.apply(np.abs(dual.y)) + np.abs(self.levels)
+            sizes = np.concatenate([term_sizes(t.operator, dual.y) for t in self.terms]) + np.abs(dual.levels)
             error = float(np.max(np.abs(dual.miss) / (sizes + 1e-3 * (sizes.mean() or 1.0))))
             if share == 1 and error <= wanted:
                 if judge.passes(dual.y, tuple(np.split(dual.v, self.ends))) or error < 1e-15:
@@ -105,28 +118,70 @@ class DualNewton:
     def _at(self, v: Array, share: float) -> _Dual:
         shifted = self.origin - self.step * (share * self.slopes + self.W.adjoint(v))
         y = self.g.prox(shifted, self.step)
-        return _Dual(v, shifted, y, self.W.apply(y) - self.levels)
+        levels = np.concatenate(self._levels(v))
+        return _Dual(v, shifted, y, levels, self.W.apply(y) - levels)
+
+    def _levels(self, v: Array) -> list[Array]:
+        """Where each coupled term has these slopes, by a prox with an all but endless step."""
+        pairs = zip(self.terms, np.split(v / _NO_CURVATURE, self.ends), strict=True)
+        return [term.function.prox(far, 1 / _NO_CURVATURE) + term.offset for term, far in pairs]
+
+    def _rises(self, v: Array) -> list[Array]:
+        """The derivatives of the `_levels`. Those of an equality are zero."""
+        pairs = zip(self.terms, np.split(v / _NO_CURVATURE, self.ends), strict=True)
+        return [
+            np.zeros(far.size)
+            if term.function.indicator
+            else term.function.jacobian(far, 1 / _NO_CURVATURE).diagonal() / _NO_CURVATURE
+            for term, far in pairs
+        ]
 
     def _responses(self, dual: _Dual) -> Symmetric:
         """How fast the point falls as the slopes rise."""
         J = self.g.jacobian(dual.shifted, self.step)
         return Diagonal(self.step * J.diagonal()) if self.g.separable else J.affine(0.0, self.step)
 
-    def _first_share(self) -> float:
-        free = self._at(np.zeros(self.W.shape[0]), 0.0)
-        if np.max(self.step) < 1 / _NO_CURVATURE or not free.y.all():
-            return 1.0
-        return _FIRST_SPREAD / max(
-            np.max(np.abs(self.slopes * self._responses(free).diagonal() / free.y)), _FIRST_SPREAD
-        )
+    def _start(self, wanted: float, monitor: Monitor) -> tuple[Array, float]:
+        """The first multipliers, and the share of the slopes to which they belong."""
+        zero = np.zeros(self.W.shape[0])
+        if np.max(self.step) < 1 / _NO_CURVATURE or not (free := self.g.prox(self.origin, self.step)).all():
+            return zero, 1.0
+        rates = self.step * self.g.jacobian(self.origin, self.step).diagonal() / free
+        if len(self.terms) == 2 and np.ptp(rates) < 1e-9 * rates[0]:
+            share = _SCALED_SPREAD / max(rates[0] * np.ptp(self.slopes), _SCALED_SPREAD)
+            accuracy = wanted if share == 1 else 0.1 * _ROUGH
+            if (v := self._scaled(free, float(rates[0]), share, accuracy, monitor)) is not None:
+                return v, share
+        return zero, _FIRST_SPREAD / max(np.max(np.abs(self.slopes * rates)), _FIRST_SPREAD)
+
+    def _scaled(
+        self, free: Array, rate: float, share: float, accuracy: float, monitor: Monitor
+    ) -> Array | None:
+        """The multipliers if the point is free·exp(−rate·slopes), and the levels are exponential too."""
+        families = [found for term in self.terms if (found := scaling.sums(term.operator))]
+        if len(families) < 2:
+            return None
+        least, zero = float(self.slopes.min()), np.zeros(self.W.shape[0])
+        shift, demands = share * least / 2, []
+        for (labels, factor), level, rise in zip(
+            families, self._levels(zero), self._rises(zero), strict=True
+        ):
+            growth = rise / (level * factor)
+            demands.append(scaling.Demand(labels, np.log(level / factor) - growth * shift, growth / rate))
+        entries = free * np.exp(rate * share * (least - self.slopes))
+        if (alphas := scaling.logarithms(entries, demands[0], demands[1], 0.3 * accuracy, monitor)) is None:
+            return None
+        pairs = zip(alphas, families, strict=True)
+        return np.concatenate([-(alpha / rate + shift) / family.factor for alpha, family in pairs])
 
     def _linearised(self, dual: _Dual, error: float) -> tuple[Symmetric, Solve]:
         """Rows may be redundant, or meet only entries at rest, so the system is damped."""
         responses = self._responses(dual)
-        diagonal = self.transposed.gram_diagonal(np.abs(responses.diagonal()))
-        typical = float(diagonal.mean()) or float(self.transposed.gram_diagonal(self.step).mean())
+        diagonal = self._transposed.gram_diagonal(np.abs(responses.diagonal()))
+        typical = float(diagonal.mean()) or float(self._transposed.gram_diagonal(self.step).mean())
         damping = np.where(diagonal > 0, (1e-12 + 1e-4 * error) * diagonal, 1e-2 * typical)
-        pieces = Pieces([(self.transposed, responses)], damping, diagonal.size)
+        shift = damping + np.concatenate(self._rises(dual.v))
+        pieces = Pieces([(self._transposed, responses)], shift, diagonal.size)
         return responses, invert(pieces, self._sparse).solve
 
     def _search(self, dual: _Dual, direction: Array, share: float) -> _Dual | None:

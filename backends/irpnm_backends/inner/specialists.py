@@ -37,7 +37,7 @@ def _dual_descent(problem: Canonical, options: IRPNM) -> Specialist | None:
 
 
 def _dual_newton(problem: Canonical, options: IRPNM) -> Specialist | None:
-    why = "The objective is a strictly convex sum over entries, and the equalities are few."
+    why = "The objective is a strictly convex sum over entries, and few rows couple them."
     if not dual_newton.suits(problem):
         return None
     return Specialist("Newton steps on the dual", why, lambda _: dual_newton.DualNewton(problem))

@@ -28,9 +28,8 @@ def of_matrix(matrix: Explicit) -> Entries:
         matrix = matrix.tocsr()
     major = np.repeat(np.arange(matrix.indptr.size - 1), np.diff(matrix.indptr))
     minor = matrix.indices.astype(np.intp)
-    return (
-        Entries(major, minor, matrix.data) if matrix.format == "csr" else Entries(minor, major, matrix.data)
-    )
+    values = matrix.data if matrix.has_canonical_format else matrix.data.copy()  # SciPy may sort it in place
+    return Entries(major, minor, values) if matrix.format == "csr" else Entries(minor, major, values)
 
 
 def entries_of(operator: Operator) -> Entries:

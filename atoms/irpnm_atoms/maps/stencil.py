@@ -65,7 +65,7 @@ class Stencil(Operator):
                     view -= given[at]
                 else:
                     view += given[at] if weight == 1 else weight * given[at]
-        if self._order[0] == 0:
+        if not self._order or self._order[0] == 0:
             return result.transpose(self._restore).ravel()
         # One channel at a time, since NumPy would copy along the short last axis of the result.
         restored = np.empty(self.grid, dtype=result.dtype)

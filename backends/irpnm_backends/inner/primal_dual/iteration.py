@@ -33,6 +33,9 @@ _RELAXATION = 1.8
 _UNEVEN_ROWS = 16.0  # the ratio of squared lengths from which each row gets a penalty of its own
 _NEGLIGIBLE = 1e-4  # a regularisation below this share of P may lag by a round
 _DAMPING = 2.0  # times the ratio of the distances: this damps a loss's slowest oscillation critically
+# After this many steps a σ falls ever more slowly. A drift along a flat edge lowers it, which speeds the
+# drift up, until x overshoots the kink at the end of the edge and undoes thousands of steps.
+_FREE_FALL = 300
 _LARGEST_CHANGE = 2.0  # of a σ in one round
 
 
@@ -68,16 +71,18 @@ class Iteration:
                 self.majorant.add_identity(problem.size)
         self.regularisation: tuple[PerEntry, Array] = 0.0, self.x  # ½‖x − centre‖² in this diagonal norm
         self.precise = False  # whether proxes and slopes need float64, though the maps do not
-        self.latest = point.x  # the last estimate
+        # Going on from one of these needs no jump, which would spoil the multipliers of stiff losses.
+        self.offered = [point.x]
 
     def estimate(self) -> tuple[Array, Multipliers]:
         """A point of dom g, and the multipliers of the coupled terms."""
-        self.latest = self.x if self.g is None else self.g.operator.adjoint(self.g.nearest(self.x))
-        return self.latest, tuple(block.dual for block in self.coupled)
+        x = self.x if self.g is None else self.g.operator.adjoint(self.g.nearest(self.x))
+        self.offered = [x]
+        return x, tuple(block.dual for block in self.coupled)
 
     def jump(self, point: Point) -> None:
         """Go on from a point that a step from elsewhere has found."""
-        self.x = self.latest = point.x
+        self.x, self.offered = point.x, [point.x]
         self.losses.follow(point)
         for block in self.losses.blocks:
             block.dual = block.parabola.slope
@@ -150,6 +155,8 @@ class Iteration:
             turned = block.finish() * (_DAMPING if isinstance(block, LossBlock) else 1.0)
             wanted = turned / square**0.5 if square else math.inf if turned else block.sigma
             change = min(max((wanted / block.sigma) ** 0.5, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
+            if change < 1:
+                change **= min(1.0, _FREE_FALL / self.steps)
             block.sigma = min(max(change * block.sigma, block.least), block.most)
 
 

@@ -30,7 +30,7 @@ def resumed(
     iteration = workspace.get(_KEY)
     if iteration is None or iteration.problem is not point.problem:
         iteration = workspace[_KEY] = Iteration(point, multipliers, scales, single_precision)
-    elif not np.array_equal(iteration.latest, point.x):
+    elif not any(np.array_equal(x, point.x) for x in iteration.offered):
         iteration.jump(point)
     return iteration
 
@@ -49,6 +49,7 @@ class PrimalDual:
         iteration.regularisation = iteration.losses.freeze(subproblem), subproblem.point.x
         most = min(self.options.max_inner or math.inf, self.most_steps - iteration.steps)
         self._drive(iteration, judge, most, first=2 * _SHORTEST_ROUND)
+        iteration.offered = [judge.candidate.y, subproblem.point.x]
         return judge.candidate
 
     def pursue(self, step: Step, monitor: Monitor) -> Candidate | None:
@@ -62,6 +63,7 @@ class PrimalDual:
         iteration.regularisation = 0.0, onward.point.x
         most = min(max(_SHORTEST_PURSUIT, iteration.steps // 2), self.most_steps - iteration.steps)
         self._drive(iteration, judge, most, first=2 * _LONGEST_ROUND)
+        iteration.offered = [judge.candidate.y, onward.point.x]
         return judge.candidate if judge.usable else None
 
     def _resumed(self, subproblem: Subproblem) -> Iteration:

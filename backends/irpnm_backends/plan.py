@@ -87,7 +87,7 @@ def run(problem: Canonical, start: Start, monitor: Monitor, options: Backend) ->
     if isinstance(options, GIPN):
         return gipn.minimise(problem.at(start.x), options, monitor)
     assert isinstance(options, IRPNM)
-    _avoid_page_faults(problem.size)
+    _avoid_page_faults()
     inner, multipliers = choose(problem, options).build(start.workspace), start.multipliers
     point = problem.resumed(start.x, start.previous)
     return minimise(point, multipliers or problem.no_multipliers(), inner, options, monitor)
@@ -98,10 +98,10 @@ def run_default(problem: Canonical, x: Array, monitor: Monitor) -> None:
     run(problem, Start(x), monitor, IRPNM())
 
 
-def _avoid_page_faults(size: int) -> None:
+def _avoid_page_faults() -> None:
     """glibc hands freed memory back to the system until it has seen a large block freed, and so each fresh
     vector would be faulted in anew. This block is never touched, and costs nothing elsewhere."""
-    np.empty(min(16 * 8 * size, 31 * 2**20), dtype=np.uint8)
+    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 def choose(problem: Canonical, options: IRPNM, rows: Sequence[Row] = ()) -> Choice:

@@ -143,6 +143,8 @@ class Adaptive(Published):
     def _extra_step(self, step: Step) -> Conclusion:
         if (pursued := self._pursued(step)) is not None:
             return pursued
+        if (refine := getattr(self._inner, "refine", None)) and (refined := refine(step, self._monitor)):
+            return Conclusion(refined, (), "refinement")
         point, extra = self._accelerate(step, self._excess, self._previous)
         return Conclusion(point, (), extra)
 

@@ -21,7 +21,7 @@ from irpnm_backends.form.scales import units
 from irpnm_backends.inner.conic.solver import feasible_points, snapped
 from irpnm_backends.inner.conic.suitability import affordable, quick
 from irpnm_backends.verdict import rays
-from irpnm_backends.verdict.conditioning import Restatement, restated, without_g
+from irpnm_backends.verdict.conditioning import Crippled, Restatement, restated, without_g
 from irpnm_backends.verdict.domains import Limit, eased, limits
 from irpnm_backends.verdict.entrywise import Entrywise
 from irpnm_backends.verdict.farkas import refute
@@ -80,6 +80,8 @@ class Conclusion:
     def _tested(self, stop: Stop) -> Stop:
         verify_user_code(self.visit.point)
         exhausted = stop.status != "max_iter" or self.monitor.max_iter >= Backend.default_max_iter
+        if isinstance(stop, Crippled):  # the restated model has its own watch for rays and contradictions
+            return Stop("converged") if self._settle() and self.visit.certificate.passed else stop
         self.watch.conclude(self.visit.point, self.visit.certificate.passed)
         if self._feasibility_in_doubt(exhausted):
             self._feasible_point()

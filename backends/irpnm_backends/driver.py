@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from irpnm_backends.form.options import IRPNM, Backend
 from irpnm_backends.form.request import Start
 from irpnm_backends.linalg.condensing import condensed
 from irpnm_backends.linalg.threads import limited_threads
+from irpnm_backends.verdict.conditioning import Crawl
 from irpnm_backends.verdict.farkas import Divergence
 from irpnm_backends.verdict.guards import verify_user_code
 from irpnm_backends.verdict.recession import Watch
@@ -62,32 +63,43 @@ def _solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
     monitor = Monitor(request.tol, limit, request.deadline)
     if isinstance(problem, Curved):
         return _solve_curved(problem, backend, request, monitor)
-    watch = Watch(problem, monitor)
-    monitor.observers = [*request.observers, watch.observe]
-    monitor.onlookers = [*request.onlookers, watch.observe, Divergence(monitor).observe]
-    x = problem.g.project(np.zeros(problem.size) if request.x is None else np.nan_to_num(request.x))
     # Overflow in a trial point is expected. What is not finite can never pass the final test.
     with np.errstate(all="ignore"):
+        watch = Watch(problem, monitor)
         problem = condensed(problem, request.previous, request.workspace, request.solves_ahead)
-        try:
-            x = starts.inside_domain(problem.resumed(x, request.previous), monitor)
-            verify_user_code(problem.at(x))
-            start = Start(x, _usable(problem, request.multipliers), request.workspace, request.previous)
-            if request.x is None:
-                start = starts.chosen(problem, start, monitor, backend)
-            plan.run(problem, start, monitor, backend)
-            stop = Stop("converged")
-        except Stop as raised:
-            stop = raised
-        except KeyboardInterrupt:
-            stop = Stop("interrupted")
-        if stop.status != "converged":
-            request.workspace.clear()  # it may have been left half written
-        best = monitor.best
-        point = problem.at(np.array(x if best is None else best.point.x, dtype=float), best and best.point)
-        multipliers = (best and best.multipliers) or problem.no_multipliers()
-        conclusion = Conclusion(point, multipliers, monitor, watch)
-        return _outcome(conclusion.verdict(stop), conclusion.visit, monitor)
+        crawl = Crawl(problem, monitor.tol is None and backend.tuned)
+        monitor.observers = [*request.observers, watch.observe, crawl.observe]
+        monitor.onlookers = [*request.onlookers, watch.observe, Divergence(monitor).observe, crawl.observe]
+        outcome = _attempt(problem, backend, request, monitor, watch)
+        if crawl.stopped and outcome.status == "stalled":  # the columns were not to blame after all
+            onward = replace(request, x=outcome.point.x, multipliers=outcome.multipliers, previous=None)
+            outcome = _attempt(problem, backend, onward, monitor, watch)
+        return outcome
+
+
+def _attempt(
+    problem: Canonical, backend: Backend, request: Request, monitor: Monitor, watch: Watch
+) -> Outcome:
+    x = problem.g.project(np.zeros(problem.size) if request.x is None else np.nan_to_num(request.x))
+    try:
+        x = starts.inside_domain(problem.resumed(x, request.previous), monitor)
+        verify_user_code(problem.at(x))
+        start = Start(x, _usable(problem, request.multipliers), request.workspace, request.previous)
+        if request.x is None:
+            start = starts.chosen(problem, start, monitor, backend)
+        plan.run(problem, start, monitor, backend)
+        stop = Stop("converged")
+    except Stop as raised:
+        stop = raised
+    except KeyboardInterrupt:
+        stop = Stop("interrupted")
+    if stop.status != "converged":
+        request.workspace.clear()  # it may have been left half written
+    best = monitor.best
+    point = problem.at(np.array(x if best is None else best.point.x, dtype=float), best and best.point)
+    multipliers = (best and best.multipliers) or problem.no_multipliers()
+    conclusion = Conclusion(point, multipliers, monitor, watch)
+    return _outcome(conclusion.verdict(stop), conclusion.visit, monitor)
 
 
 def _solve_curved(problem: Curved, backend: Backend, request: Request, monitor: Monitor) -> Outcome:

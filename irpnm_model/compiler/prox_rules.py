@@ -26,7 +26,7 @@ from irpnm_model.compiler.pieces import Piece
 from irpnm_model.language.leaves import Variable
 
 BOX = "box"
-# Ratios of squared column norms. A penalty would lose its exact zeros to multipliers; a small set loses little.
+# Ratios of squared column norms. A penalty would lose its exact zeros to multipliers, unlike a set.
 _UNEVEN, _UNEVEN_FOR_SETS, _SMALL_SET = 1e13, 1e3, 2000
 
 

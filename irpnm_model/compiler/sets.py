@@ -82,7 +82,7 @@ def _membership(
     rows: slice | Callable[[Array], Array],
     divisor: float = 1.0,
 ) -> BoundSet:
-    """An epigraph, whose bounds are `rows` of its argument. For bounds of data, `rows` derives their duals."""
+    """An epigraph, whose bounds are `rows` of its argument. For bounds of data, `rows` gives the duals."""
     if not np.isfinite(form.shift).all():
         raise ModelError(
             f"The bound in {brief(constraint)} must be finite. Leave out the entries that have none."

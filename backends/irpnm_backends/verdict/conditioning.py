@@ -20,8 +20,8 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.calculus import Zero
 from irpnm_backends.form.canonical import Canonical, F_co, Point, Term
-from irpnm_backends.form.monitor import Multipliers
-from irpnm_backends.form.scales import Units
+from irpnm_backends.form.monitor import Iteration, Multipliers, Stop, Visit
+from irpnm_backends.form.scales import Units, units
 from irpnm_backends.linalg.assembly import readable
 from irpnm_backends.linalg.magnitudes import pooled, term_sizes
 from irpnm_backends.verdict.stopping import lagrangian_gradient
@@ -29,10 +29,12 @@ from irpnm_backends.verdict.stopping import lagrangian_gradient
 # Singular values are those of the weighted maps' columns, each scaled to length 1.
 _WEAK = 1e-4  # above this, a residual of 10⁻⁹ bounds the relative gap by 10⁻¹⁰
 _WEAK_FOR_DIGITS = 3e-2  # below this, one more step gains digits of a small least-squares fit
+_CRIPPLING = 1e-6  # below this, Newton systems lose the direction altogether
 _NULL = 1e-13  # below this, columns are dependent but for rounding
 _DECREMENT = 1e-7  # a Newton decrement this small beside the slopes is no descent
 _HELD = 1e-6  # a residual this small beside a penalty's slope cannot outweigh it in any direction
 _OPERATIONS, _PASSES, _MOST_COLUMNS = 2e7, 50, 300  # what the Gram matrix may cost
+_LOOKS, _HEADWAY = (6, 12, 48, 192), 1e-2  # the points at which a solve should have gained this factor
 
 
 class Restatement(NamedTuple):
@@ -44,7 +46,34 @@ class Restatement(NamedTuple):
     change: Explicit
 
 
-def restated(point: Point, multipliers: Multipliers, scales: Units) -> Restatement | None:
+class Crippled(Stop):
+    """The solve is to go on in restated columns."""
+
+
+class Crawl:
+    """Stops a slow solve once, if nearly dependent columns are the cause. Restating them ends it sooner."""
+
+    def __init__(self, problem: Canonical, wanted: bool) -> None:
+        self.problem, self._wanted, self.stopped = problem, wanted, False
+        self._seen, self._earlier = 0, math.inf
+
+    def observe(self, entry: Iteration, visit: Visit) -> None:
+        point, multipliers, certificate = visit
+        if self.stopped or not self._wanted or point.problem is not self.problem or certificate.passed:
+            return
+        self._seen += 1
+        if self._seen not in _LOOKS:
+            return
+        slow, self._earlier = not certificate.excess < _HEADWAY * self._earlier, certificate.excess
+        usable = len(multipliers) == len(self.problem.coupled) and math.isfinite(point.f)
+        if slow and usable and restated(point, multipliers, units(point), _CRIPPLING) is not None:
+            self.stopped = True
+            raise Crippled("stalled")
+
+
+def restated(
+    point: Point, multipliers: Multipliers, scales: Units, threshold: float | None = None
+) -> Restatement | None:
     """None if no descent can hide, as far as the columns that the budget allows show."""
     problem = point.problem
     terms = problem.smooth + problem.coupled
@@ -71,13 +100,14 @@ def restated(point: Point, multipliers: Multipliers, scales: Units) -> Restateme
     maps = list(zip([term.operator for term in terms], [*curvatures, *scales.penalties], strict=True))
     columns = _suspects(maps, np.flatnonzero(loose))
     fit = problem.convex_quadratic and not problem.coupled and all(t.function.separable for t in terms)
-    for_digits = fit and free.all() and _rows(maps) * problem.size**2 <= _OPERATIONS
-    if (found := _triangle(maps, columns, _WEAK_FOR_DIGITS if for_digits else _WEAK)) is None:
+    for_digits = not threshold and fit and free.all() and _rows(maps) * problem.size**2 <= _OPERATIONS
+    threshold = threshold or (_WEAK_FOR_DIGITS if for_digits else _WEAK)
+    if (found := _triangle(maps, columns, threshold)) is None:
         return None
     columns, R = found
     lengths = np.linalg.norm(R, axis=0)
     _, values, directions = np.linalg.svd(R / lengths, full_matrices=False)
-    weak = (values > _NULL) & (values < (_WEAK_FOR_DIGITS if for_digits else _WEAK))
+    weak = (values > _NULL) & (values < threshold)
     decrement = norm(directions[weak] @ (residual[columns] / lengths) / values[weak])
     if not weak.any() or (decrement <= _DECREMENT * scales.force and not for_digits):
         return None

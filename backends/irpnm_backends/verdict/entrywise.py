@@ -92,7 +92,7 @@ class Entrywise:
         sizes = self._row_sizes[number] + np.abs(inside + term.offset)
         if h.separable:
             return _worst(z - inside, tolerance * sizes, floor)
-        # The row that counts is the plane that separates z from the set: a huge entry along it excuses nothing.
+        # The row that counts is the plane that separates z from the set: a huge entry along it is no excuse.
         misses = pooled(z - inside, h)
         normal = np.abs(z - inside) / np.where(misses > 0, misses, 1.0)
         allowed = tolerance * pooled(np.sqrt(normal * sizes), h) ** 2

@@ -15,7 +15,7 @@ from irpnm_backends.form.options import IRPNM
 from irpnm_backends.newton.algorithm import minimise
 from irpnm_backends.newton.nonlinear.beginning import begin
 from irpnm_backends.newton.nonlinear.damping import Damping
-from irpnm_backends.newton.nonlinear.marquardt import Marquardt
+from irpnm_backends.newton.nonlinear.marquardt import Marquardt, require_bounded
 from irpnm_backends.newton.nonlinear.steps import Afresh
 from irpnm_backends.verdict.guards import verify_user_code
 from irpnm_backends.verdict.stopping import certify, shortfall
@@ -48,10 +48,10 @@ def solve(
 
 
 def _descend(start: Sample, multipliers: Multipliers, monitor: Monitor, options: IRPNM) -> None:
-    inner = Damping(Afresh(lambda model: plan.choose(model, options).build({})), start.x, options.a2)
-    rules = Marquardt(options, start, inner, monitor)
+    damping = Damping(Afresh(lambda model: plan.choose(model, options).build({})), start.x, options.a2)
+    rules = Marquardt(options, start, damping, monitor)
     verify_user_code(rules.first)
-    minimise(rules.first, multipliers, inner, options, monitor, rules)
+    minimise(rules.first, multipliers, rules.inner, options, monitor, rules)
 
 
 def _verdict(problem: Curved, stop: Stop, visit: Visit, monitor: Monitor) -> Stop:
@@ -59,6 +59,7 @@ def _verdict(problem: Curved, stop: Stop, visit: Visit, monitor: Monitor) -> Sto
     if stop.status in ("interrupted", "time_limit"):
         return stop
     if certificate.passed:
+        require_bounded(point)
         verify_user_code(point)
         return Stop("converged")
     if problem.coupled and (stop.status == "infeasible" or not certificate.feasible):

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 import irpnm_model as im
-from irpnm_model.catalogue import nonsmooth, smooth, survival
+from irpnm_model.catalogue import nonsmooth, smooth, sparsity, survival
 
 PAGE = Path(__file__).parents[1] / "atoms.md"
 MATRIX_ARGUMENTS = {"X", "Z"}
 EXAMPLES = {"y": [1, 1, 1], "P": np.eye(3), "lam": 1, "eps": 1, "tau": 0.3, "weights": [3, 2, 1]}
-EXAMPLES |= {"time": [1, 2, 3], "event": [1, 0, 1]}
+EXAMPLES |= {"time": [1, 2, 3], "event": [1, 0, 1], "q": 0.5, "c": 1}
 # Traits that an example cannot show, because they depend on the constants or the shape.
 REMARKS = {
     "quad_form": "convex, bounded below if P ⪰ 0; coercive if P ≻ 0",
@@ -57,10 +57,9 @@ def example(name: str, atom: Any) -> Any:
 
 
 def traits(f: Any) -> str:
-    weakly = np.any(getattr(f, "weak_convexity", 0))
-    curvature = (
-        "convex" if f.convex else "weakly convex" if weakly else "concave" if f.concave else "nonconvex"
-    )
+    weakly = 0 < np.max(getattr(f, "weak_convexity", 0)) < math.inf
+    concave = getattr(f, "concave", False)
+    curvature = "convex" if f.convex else "weakly convex" if weakly else "concave" if concave else "nonconvex"
     holds = {
         "only C¹": not getattr(f, "twice_differentiable", True),
         "has a domain": not f.full_domain,
@@ -96,7 +95,8 @@ def page() -> str:
 
 {table(smooth, "gradient")}
 
-For survival times, where `event` is 0 for a censored one (the model takes no intercept; add one term for each stratum):
+For survival times, where `event` is 0 for a censored one (the model takes no intercept; add one
+term for each stratum):
 
 {table(survival, "gradient")}
 
@@ -108,6 +108,12 @@ The prox is taken at v with step t. `norm(u, p)` is `norm1`, `norm2` or `norm_in
 
 `groups` is the size of consecutive groups, one label per entry, or a list of index lists. Index lists may
 overlap, and entries in none of them are unpenalised. With `axis=` instead, the norms run along that axis.
+
+## Not weakly convex
+
+These have [their own method and rules](sparsity.md). `norm0(u) <= k` and `rank(X) <= r` are constraints.
+
+{table(sparsity, "prox")}
 """
 
 

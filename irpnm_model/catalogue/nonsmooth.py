@@ -145,7 +145,8 @@ def norm(u: Any, p: Any = 2, axis: Axes = None, *, keepdims: bool = False) -> Ex
             f"p must be a number of at least 1, inf, 'fro' or 'nuc', but it is {p!r}. "
             "A sum of smaller powers is written np.sum(np.abs(u)**p)."
         )
-    if axis is None and u.ndim > 1 and not named:
+    column = u.shape[1:] == (1,) and p in (1, 2, math.inf)  # whose operator norms are those of a vector
+    if axis is None and u.ndim > 1 and not (named or column):
         raise ModelError(
             f"norm(u, {p}) is for vectors, but u has shape {u.shape}, where NumPy and CVXPY mean an operator "
             "norm. Use norm1, norm2 or norm_inf over all entries, or give an axis."
@@ -162,7 +163,8 @@ def norm(u: Any, p: Any = 2, axis: Axes = None, *, keepdims: bool = False) -> Ex
 @implements(np.linalg.norm)
 def _numpy_norm(x: Expression, ord: Any = None, axis: Axes = None, keepdims: bool = False) -> Expression:
     axes = axes_of(x, axis)
-    if ord is None or isinstance(ord, str) or len(axes) == 1:
+    column = x.shape[1:] == (1,) and axes == (0, 1) and ord == 2
+    if ord is None or isinstance(ord, str) or len(axes) == 1 or column:
         return norm(x, 2 if ord is None else ord, axes, keepdims=keepdims)
     if len(axes) != 2 or ord not in (1, math.inf):
         raise ModelError(f"of a matrix, ord must be None, 'fro', 'nuc', 1 or inf, but it is {ord!r}.")

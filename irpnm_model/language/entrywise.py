@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ class Applied(Expression):
     """A primitive of its arguments, which broadcast."""
 
     primitive: Primitive
+    _bends = True
 
     def __init__(self, primitive: Primitive, *operands: Any) -> None:
         args = tuple(as_expression(operand, f"The argument of {primitive.name}") for operand in operands)
@@ -151,15 +153,15 @@ def hypot(a: Any, b: Any) -> Expression:
 
 
 @implements(np.maximum, np.fmax)
-def maximum(a: Any, b: Any) -> Expression:
-    """The larger of a and b, entry by entry."""
-    return Applied(primitives.MAXIMUM, a, b)
+def maximum(a: Any, b: Any, *more: Any) -> Expression:
+    """The largest of the arguments, entry by entry."""
+    return reduce(partial(Applied, primitives.MAXIMUM), more, Applied(primitives.MAXIMUM, a, b))
 
 
 @implements(np.minimum, np.fmin)
-def minimum(a: Any, b: Any) -> Expression:
-    """The smaller of a and b, entry by entry."""
-    return Applied(primitives.MINIMUM, a, b)
+def minimum(a: Any, b: Any, *more: Any) -> Expression:
+    """The smallest of the arguments, entry by entry."""
+    return reduce(partial(Applied, primitives.MINIMUM), more, Applied(primitives.MINIMUM, a, b))
 
 
 @implements(np.where)

@@ -30,6 +30,7 @@ class Expression(Node):
     _varies = False  # holds a variable
     _parametric = False  # holds a parameter
     _nonaffine = False
+    _bends = False  # is itself an entrywise function that is not linear
     _complex = False
     _binding = PRIMARY
 

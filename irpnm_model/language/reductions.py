@@ -14,6 +14,7 @@ from irpnm_model.language.expression import Expression, as_expression
 from irpnm_model.language.node import Pieces, plain
 from irpnm_model.language.primitives import Bend, Range
 from irpnm_model.language.shaping import axes_of, positions_of
+from irpnm_model.language.terms import require_entries
 
 Axes = int | Sequence[int] | None
 Kind = Literal["max", "min", "logsumexp", "norm"]
@@ -28,6 +29,7 @@ class Reduction(Expression):
 
     def __init__(self, kind: Kind, operand: Any, axis: Axes, keepdims: bool = False, p: float = 0.0) -> None:
         arg = as_expression(operand, f"The argument of {kind}")
+        require_entries(arg, kind)
         arg = abs(arg) if kind == "norm" and arg._complex else arg
         axes = tuple(sorted(axes_of(arg, axis)))
         shape = tuple(1 if i in axes else n for i, n in enumerate(arg.shape) if keepdims or i not in axes)

@@ -20,7 +20,7 @@ from irpnm_model.language.expression import Expression, as_expression
 from irpnm_model.language.labels import Labels, along, labels_of, require_same_order
 from irpnm_model.language.node import brief, postorder
 from irpnm_model.language.operations import Concatenation, Mapped, Product, TransposedData
-from irpnm_model.language.terms import Atom
+from irpnm_model.language.terms import Atom, require_entries
 
 
 @lru_cache(maxsize=8)
@@ -115,6 +115,7 @@ def _total(e: Any, axis: Any, keepdims: bool, name: str) -> Expression:
     e = as_expression(list(e) if isinstance(e, Iterable) and not hasattr(e, "shape") else e)
     axes = axes_of(e, axis)
     if not e.shape:
+        require_entries(e, name)
         return e
     kept = tuple(1 if i in axes else size for i, size in enumerate(e.shape))
     rows = np.broadcast_to(positions_of(kept), e.shape).ravel()

@@ -8,13 +8,22 @@ from typing import Any
 import numpy as np
 
 from irpnm_atoms.arrays import Explicit, dense
-from irpnm_atoms.errors import ModelError
+from irpnm_atoms.errors import AssumptionError, ModelError
 from irpnm_atoms.function import Function
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_model.language.dispatch import RULES
 from irpnm_model.language.expression import Expression, as_expression, evaluate
 from irpnm_model.language.labels import along, combine, require_same_order
 from irpnm_model.language.node import Pieces, brief, plain
+
+# These are sums here, but keep their argument's shape in CVXPY.
+SUMMED_HERE = {
+    "huber": "scipy.special.huber(M, e)*2",
+    "logistic": "np.logaddexp(0, e)",
+    "pos": "np.maximum(e, 0)",
+}
+
+_NORMS = "norm1", "norm2", "norm_inf", "sum_squares"
 
 
 class Atom(Expression):
@@ -71,6 +80,26 @@ class Atom(Expression):
         return [*pieces, ")"]
 
 
+def require_entries(e: Expression, function: str) -> None:
+    """Refuses to reduce over the entries of a scalar that in CVXPY would be an array.
+
+    A sum passes through what is linear, so `sum(2*huber(e))` means the same in both.
+    """
+    waiting = [(e, function != "sum")] if e._nonaffine and not e.shape else []
+    seen = set()
+    while waiting:
+        node, bent = waiting.pop()
+        if isinstance(node, Atom) and node.name in SUMMED_HERE and node.argument.size > 1 and bent:
+            raise AssumptionError(
+                f"{brief(node)} is a sum over its entries, so {function} would get one number. For one value "
+                f"per entry write {SUMMED_HERE[node.name]}; if the sum is meant, leave {function} out."
+            )
+        if not isinstance(node, Atom) and (id(node), bent) not in seen:
+            seen.add((id(node), bent))
+            bent = bent or node._bends
+            waiting += [(arg, bent) for arg in node._args if arg._nonaffine and not arg.shape]
+
+
 def _current(parameter: Any) -> Explicit:
     return parameter._current()
 
@@ -90,6 +119,8 @@ def atom(
     Constants are data or parameters, and None is dropped. Those named in `sparse` may stay sparse.
     """
     argument = as_expression(argument, f"The argument of {name}")
+    if name in _NORMS:
+        require_entries(argument, name)
     given = {key: as_expression(c, f"{name}: {key}") for key, c in constants.items() if c is not None}
     labels = argument._labels
     for key, constant in given.items():

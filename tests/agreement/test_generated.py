@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks.agreement import compare
+from benchmarks.nested_models import nested_model
 from benchmarks.twin_models import public_models, random_model
 
 PUBLIC = {" ".join(model.notes): model for model in list(public_models())[::11]}
@@ -18,6 +19,11 @@ def assert_agrees(model):
 @pytest.mark.parametrize("seed", [*range(70), 131, 149, 249, 462, 474, 1195, 1698, 1944])
 def test_random_convex_models(seed):
     assert_agrees(random_model(seed))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_nested_convex_models(seed):
+    assert_agrees(nested_model(seed))
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -143,7 +143,9 @@ class _ByNewton(Penalty):
             d = -self._inverse(x, step).apply(gradient)
             slack = 16 * EPS * (abs(height) + norm(x) * norm(x - v))
             gain = -float(gradient @ d)
-            while not merit(x + d) <= height + 1e-4 * float(gradient @ d) + slack:
+            if not math.isfinite(height + gain):
+                break
+            while (x + d != x).any() and not merit(x + d) <= height + 1e-4 * float(gradient @ d) + slack:
                 d = d / 2
             x = x + d
             if gain <= EPS * slack or norm(d) <= 1e-14 * (norm(x) + norm(v)):

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array
+from irpnm_atoms.arrays import Array, norm
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.smooth.base import Smooth
@@ -31,6 +31,9 @@ class Expansion(Protocol):
     def bend(self, y: Array) -> Symmetric:
         """Σ yᵢ∇²cᵢ."""
 
+    def at_product(self, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
+        """The gradient and the Gauss–Newton diagonal of a loss of c, in the entries of c's one product."""
+
     def shortfall(self, margin: float) -> tuple[float, Array, str]:
         """How far the point is from lying `margin` inside the domain, the gradient of that, and a culprit."""
 
@@ -38,6 +41,7 @@ class Expansion(Protocol):
 class InnerMap(Protocol):
     storage: str  # of its Jacobian
     singular: Sequence[str]  # its parts that are not twice differentiable everywhere
+    factors: Sequence[Array]  # if it holds just one U @ V of plain variables, where Uᵀ and V lie in x
 
     def at(self, x: Array) -> Expansion: ...
 
@@ -64,6 +68,10 @@ class Products(Implicit):
 
     def diagonal(self) -> Array:
         return self._diagonal()
+
+    def smallest_eigenvalue(self) -> float:
+        """A lower bound: the eigenvalue itself would take a product for each unknown."""
+        return -math.inf
 
 
 class Remainder(Smooth):
@@ -126,6 +134,11 @@ class Sample:
         self.fun = self._rest.fun + sum(term.function.value(c.value) for term, c in pairs)
         if not math.isfinite(self.fun):
             self.fun = math.inf
+
+    @property
+    def violation(self) -> float:
+        pairs = zip(self.problem.coupled, self._rest.coupled_arguments, strict=True)
+        return math.hypot(*(norm(z - term.function.project(z)) for term, z in pairs))
 
     @property
     def arguments(self) -> list[Array]:

@@ -57,10 +57,25 @@ class Tape:
             if edge > -math.inf or _singular(node, step, self.data[operands[-1]]):
                 self._singular.append(node)
         self.storage = self._storage()
+        self.products = [line for line in self.lines if isinstance(line[1], Bilinear)]
+        self.factors: Sequence[Array] = self._factors()
 
     @property
     def singular(self) -> list[str]:
         return [brief(node) for node in self._singular]
+
+    def _factors(self) -> list[Array]:
+        if len(self.products) != 1:
+            return []
+        steps, places = {slot: step for slot, step, operands, _ in self.lines if operands == [0]}, []
+        for leaf in map(steps.get, self.products[0][2]):
+            if not (isinstance(leaf, Linear) and leaf.shift is None and len(leaf.shape) == 2):
+                return []
+            if not (isinstance(leaf.operator, Selection) and np.all(leaf.operator.scale == 1)):
+                return []
+            places.append(leaf.operator.index.reshape(leaf.shape))
+        apart = np.bincount(np.concatenate(places, axis=None)).max() == 1
+        return [np.ascontiguousarray(places[0].T), places[1]] if apart else []
 
     def _storage(self) -> str:
         """How the Jacobian is cheapest to hold: "dense", "sparse" or "matrix-free"."""
@@ -74,7 +89,8 @@ class Tape:
         full = float(n) * sum(step.size for _, step, _, _ in self.lines)
         room = max(_ALWAYS_STORED, _GROWTH * stored)
         if full <= min(room, _SPARSE_COST * sparse + _SPARSE_OVERHEAD * len(self.lines)):
-            return "dense" if sparse < math.inf or n <= _MOST_DENSE else "matrix-free"
+            if n <= _MOST_DENSE or (sparse < math.inf and n * n <= full):
+                return "dense"
         return "sparse" if sparse <= room else "matrix-free"
 
     @cached_property
@@ -83,8 +99,7 @@ class Tape:
         leaves = [(slot, step) for slot, step, operands, _ in self.lines if operands == [0]]
         if self.storage == "sparse":
             return {slot: step.matrices([])[0] for slot, step in leaves}
-        matrices = [(slot, step, dense(step.operator.matrix())) for slot, step in leaves]  # type: ignore[attr-defined]
-        return {slot: np.ascontiguousarray(A.T).reshape(-1, *step.shape) for slot, step, A in matrices}
+        return {slot: np.ascontiguousarray(step.push([], [np.eye(self.unknowns)])) for slot, step in leaves}
 
     def at(self, x: Array) -> Evaluation:
         return Evaluation(self, x)
@@ -194,6 +209,12 @@ class Evaluation:
         """Exact where each unknown reaches each entry along one path, as in a product of two variables."""
         seed = self._seed(per_entry(weights, self.tape.size))
         return self._backward(self._pull_squares, seed)[0].ravel()
+
+    def at_product(self, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
+        slot = self.tape.products[0][0]
+        pulls = (self._pull, slopes), (self._pull_squares, curvatures)
+        first, second = (self._backward(pull, self._seed(y), leaves=False)[slot][0] for pull, y in pulls)
+        return first, second
 
     @cached_property
     def _dense_tangents(self) -> dict[int, Array]:

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Shape
+from irpnm_atoms.arrays import Array, Shape
 from irpnm_atoms.epigraphs.entrywise import EntrywiseEpigraph
 from irpnm_atoms.epigraphs.norms import NormCones
+from irpnm_atoms.penalties.balls import Balls
 from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.grouping import partition
 from irpnm_atoms.smooth.log_sum_exp import LogSumExp
 from irpnm_model.compiler.lowering import Auxiliary
 from irpnm_model.compiler.reading.curvature import Composition
-from irpnm_model.compiler.reading.data import Data, addends, over, spread, times
+from irpnm_model.compiler.reading.data import Data, addends, datum, over, spread, times
 from irpnm_model.compiler.reading.expansion import is_linear
 from irpnm_model.compiler.reading.facts import Memo, nonaffine
 from irpnm_model.compiler.reading.spellings import Reading
@@ -29,6 +31,7 @@ from irpnm_model.language.terms import Atom, atom
 
 _ONE = as_expression(1.0)
 Build = Callable[[Atom], Any]  # gives an atom's numerics at the parameters' values
+Bound = slice | Callable[[Array], Array]
 
 
 class Origin(NamedTuple):
@@ -48,12 +51,13 @@ class Derived(Constraint):
     """A part of `origin`, whose bound has the shape `kept` here.
 
     With the sense "in", the left side lies in the set that `member` builds, and `rows` of it are the bound.
+    Where the bound is data, `rows` takes the set's multiplier to the bound's.
     """
 
     origin: Origin
     kept: Shape
     member: Callable[[Build], Penalty]
-    rows: slice
+    rows: Bound
 
     def _pieces(self, latex: bool) -> Pieces:
         return (self.origin.constraint,)
@@ -118,14 +122,37 @@ class Epigraphs:
         """States body ≤ 0 for a convex body, with no new variable if it has only one nonlinear term."""
         terms = addends(body)
         curved = [term for term in terms if term[1]._nonaffine]
-        if len(curved) == 1 and curved[0][1].size == body.size and not is_linear(curved[0][1]):
+        if len(curved) == 1 and curved[0][1].size == body.size:
             weight, node = curved[0]
             rest = sum(times(w, part) for w, part in terms if not part._nonaffine)
+            if node.shape == body.shape and self._balls(node, weight, as_expression(rest), constraint):
+                return None
             if (through := self.composition.curvature(node).through) is not None:
                 return self.constrain(constraint, times(weight, through) + rest)
-            if node.shape == body.shape and self.require(node, weight, rest, Origin(constraint)):
+            plain = node.shape == body.shape and not is_linear(node)
+            if plain and self.require(node, weight, rest, Origin(constraint)):
                 return None
         return self.relate(self.stand_in(body), as_expression(0.0), Origin(constraint), body.shape)
+
+    def _balls(self, node: Expression, weight: Data, rest: Expression, constraint: Constraint) -> bool:
+        """Euclidean norms along axes, or their squares, under data are balls, which keep a cheap prox."""
+        equivalents = self.composition.equivalents
+        root = equivalents.norm(node)
+        found = root or equivalents.powers(node)
+        if not (found and found.p == 2 and found.axes) or found.argument._nonaffine:
+            return False
+        if rest._varies or rest._parametric or isinstance(weight, Expression) or not np.all(weight > 0):
+            return False
+        bound = spread(-datum(rest, node.shape) / weight, node.shape)
+        if not np.all((bound > 0) & (bound < math.inf)):
+            return False
+        u, radii = found.argument, bound if root else np.sqrt(bound)
+        kept = [1 if axis in found.axes else size for axis, size in enumerate(u.shape)]
+        labels = np.broadcast_to(np.arange(node.size).reshape(kept), u.shape).ravel()
+        balls = Balls(partition(labels), np.ravel(radii))
+        source = Origin(constraint, divisor=as_expression(weight if root else 2 * weight * radii))
+        self._member(u, source, node.shape, lambda build: balls, balls.parts.norms)
+        return True
 
     def require(self, node: Expression, weight: Data, rest: Data, source: Origin) -> bool:
         """States weight·node + rest ≤ 0 for one convex function. False if some entry has no weight."""
@@ -169,7 +196,7 @@ class Epigraphs:
         derived._set(_args=tuple(sides), sense=sense, shape=shape, origin=source, kept=kept, **more)
         self.constraints.append(derived)
 
-    def _member(self, body: Expression, source: Origin, kept: Shape, member: Any, rows: slice) -> None:
+    def _member(self, body: Expression, source: Origin, kept: Shape, member: Any, rows: Bound) -> None:
         self._add(body.ravel(), as_expression(0.0), "in", source, kept, member=member, rows=rows)
 
     def _entrywise(self, r: Reading, shape: Shape, bound: Expression, source: Origin) -> None:

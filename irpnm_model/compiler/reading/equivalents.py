@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +13,10 @@ from irpnm_atoms.penalties.norm_inf import NormInf
 from irpnm_atoms.penalties.pos import Pos
 from irpnm_atoms.smooth.sum_squares import SumSquares
 from irpnm_model.catalogue.nonsmooth import norm
-from irpnm_model.catalogue.smooth import quad_form
 from irpnm_model.compiler.reading import families as f
 from irpnm_model.compiler.reading.data import Data, addends, datum, equals, spread, times, unscaled
 from irpnm_model.compiler.reading.facts import Memo
+from irpnm_model.compiler.reading.quadratics import as_squares, diagonal_sum
 from irpnm_model.compiler.reading.spellings import Spellings
 from irpnm_model.language import primitives as p
 from irpnm_model.language.entrywise import Applied
@@ -63,7 +62,8 @@ class Equivalents:
         if isinstance(node, Reduction):
             return self._reduction(node)
         if isinstance(node, MatMul):
-            return self._quadratic(*node._args) if all(arg._varies for arg in node._args) else None
+            found = diagonal_sum(node, self.facts) if node.size == 1 else None
+            return found and _shaped(found, node)
         if not isinstance(node, Applied | Product):
             return None
         reading = self.spellings.read(node)
@@ -119,18 +119,19 @@ class Equivalents:
         argument = times(scale ** (1 / r.constant), r.argument) if not equals(scale, 0) else 0 * r.argument
         return Powers(spread(argument, node.shape), r.constant, axes)
 
-    def _powers(self, node: Expression, factor: Data = 1.0) -> Powers | None:
+    def powers(self, node: Expression, factor: Data = 1.0) -> Powers | None:
         """factor·node as a sum of powers."""
         scale, node = unscaled(node)
         factor = times(factor, scale)
         if isinstance(node, Atom | MatMul) and node._nonaffine:
             written = self._atom(node) if isinstance(node, Atom) else self.of(node) or _weighted(node)
-            node = written or node
+            scale, node = unscaled(written or node)
+            factor, node = times(factor, scale), as_squares(node) or node
         if isinstance(node, Total) and not np.ndim(factor):
             return self._powers_inside(node._args[0], node.axes, times(factor, node.factor))
         return self._powers_inside(node, (), factor)
 
-    def _norm(self, node: Expression) -> Powers | None:
+    def norm(self, node: Expression) -> Powers | None:
         """The sum of powers whose root the node is."""
         node = (self.of(node) if node._nonaffine and not isinstance(node, Atom) else None) or node
         if isinstance(node, Atom) and node.kind in (Norm2, NormInf):
@@ -141,7 +142,7 @@ class Equivalents:
         """A norm to its own order is a sum of powers, and the root of a sum of powers is a norm."""
         if not base._nonaffine:
             return None
-        if (found := self._norm(base)) and found.p == exponent:
+        if (found := self.norm(base)) and found.p == exponent:
             return _shaped((abs(found.argument) ** exponent).sum(found.axes), base)
         if not 0 < exponent < 1:
             return None
@@ -153,7 +154,7 @@ class Equivalents:
                     return None
                 parts.append(as_expression(constant**exponent))
                 continue
-            found = self._powers(node, weight)
+            found = self.powers(node, weight)
             if found is None or found.p != order:
                 return None
             whole = norm(found.argument, order, found.axes) if found.axes else found.argument
@@ -185,35 +186,6 @@ class Equivalents:
             if len(exponents) > 1
             else spread(exponents[0], inner.shape)
         )
-
-    def _quadratic(self, left: Expression, right: Expression) -> Expression | None:
-        """The inner product of two linear maps of one vector."""
-        if left.ndim != 1 or right.ndim != 1:
-            return None
-        (a, u), (b, v) = unscaled(left), unscaled(right)
-        if self.facts.same(u, v):
-            return times(times(a, b), np.square(u)).sum()
-        if np.ndim(a) or np.ndim(b):
-            return None
-        outer, inner = _matrix_chain(u), _matrix_chain(v)
-        for core, maps in outer:
-            for other, other_maps in inner:
-                if core.ndim == 1 and self.facts.same(core, other):
-                    factors = [matrix.T for matrix in maps[::-1]] + other_maps
-                    return times(times(a, b), quad_form(core, reduce(np.matmul, factors)))
-        return None
-
-
-def _matrix_chain(node: Expression) -> list[tuple[Expression, list[Expression]]]:
-    """Each way to see a vector as M₁M₂…·core, for matrices of data."""
-    chain: list[tuple[Expression, list[Expression]]] = [(node, [])]
-    while isinstance(node, MatMul) and sorted(arg.ndim for arg in node._args) == [1, 2]:
-        left, right = node._args
-        node, matrix = (left, right.T) if left.ndim == 1 else (right, left)
-        if matrix._varies:
-            break
-        chain.append((node, [*chain[-1][1], matrix]))
-    return chain
 
 
 def _weighted(node: MatMul) -> Expression | None:

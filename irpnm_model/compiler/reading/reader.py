@@ -28,6 +28,7 @@ from irpnm_model.compiler.reading.facts import Facts
 from irpnm_model.compiler.reading.formulas import Sources, formula_atom
 from irpnm_model.compiler.reading.likelihoods import join_likelihoods
 from irpnm_model.compiler.reading.piecewise import as_piecewise, built_in
+from irpnm_model.compiler.reading.quadratics import as_quadratic
 from irpnm_model.compiler.reading.spellings import Reading, Spellings
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression, as_expression
@@ -141,6 +142,9 @@ class _Sum:
                 self.terms.append(Summand(weight, node))
                 if written is not None and node._nonaffine:
                     self._note("built-in atom", written, node)
+                continue
+            if (quadratic := as_quadratic(Summand(weight, node), self.facts)) is not None:
+                found += self._opened([quadratic], written or node)
                 continue
             other = self.reader.equivalents.of(node)
             simple = not any(arg._nonaffine for arg in node._args)

@@ -7,14 +7,7 @@ from irpnm_model.compiler.reading.facts import nonaffine
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.node import brief, postorder
-from irpnm_model.language.terms import Atom
-
-# These are sums here, but keep their argument's shape in CVXPY.
-_SUMMED_HERE = {
-    "huber": "scipy.special.huber(M, e)*2",
-    "logistic": "np.logaddexp(0, e)",
-    "pos": "np.maximum(e, 0)",
-}
+from irpnm_model.language.terms import SUMMED_HERE, Atom
 
 
 class NotConvex(AssumptionError):
@@ -50,7 +43,7 @@ def require_no_broadcast_sums(root: Expression, constraint: Constraint | None = 
     summed: dict[int, Atom] = {}
     for node in [*postorder([root], nonaffine), *([] if constraint is None else [constraint])]:
         inner = next((summed[id(arg)] for arg in node._args if id(arg) in summed), None)
-        if isinstance(node, Atom) and node.name in _SUMMED_HERE and node.argument.size > 1:
+        if isinstance(node, Atom) and node.name in SUMMED_HERE and node.argument.size > 1:
             summed[id(node)] = node
         elif inner is not None and not node.shape:
             summed[id(node)] = inner
@@ -61,5 +54,5 @@ def require_no_broadcast_sums(root: Expression, constraint: Constraint | None = 
         ):
             raise AssumptionError(
                 f"{brief(inner)} is a sum over its entries, but {brief(node)} combines it with an array of "
-                f"their shape. For one value per entry write {_SUMMED_HERE[inner.name]}, or give weights=."
+                f"their shape. For one value per entry write {SUMMED_HERE[inner.name]}, or give weights=."
             )

@@ -30,12 +30,13 @@ def begin(problem: Curved, given: Array | None, monitor: Monitor) -> Sample:
     if missing.any():
         noise = probe(problem.size)
         mixed = np.where(project(noise) == 0, -noise, noise)  # a bound at zero would hold half of them
-        lowest = math.inf
+        lowest = math.inf, math.inf
         for draw in (size * shape for shape in (1 + noise / 4, mixed) for size in _SIZES):
             monitor.tick()
             trial = project(np.where(missing, draw, given))
-            if (value := Sample(problem, trial).fun) < lowest:
-                x, lowest = trial, value
+            sample = Sample(problem, trial)
+            if math.isfinite(sample.fun) and (merit := (sample.violation, sample.fun)) < lowest:
+                x, lowest = trial, merit
     return _usable(problem, x) or _inside(problem, x, monitor)
 
 

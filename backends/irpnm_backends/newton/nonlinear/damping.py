@@ -33,6 +33,7 @@ class Damping:
     def __init__(self, inner: InnerSolver, start: Array, fixed_mu: float | None) -> None:
         self.inner, self._fixed, self.mu = inner, fixed_mu is not None, fixed_mu or _FIRST_MU
         self._metric: PerEntry = 0.0
+        self._too_little = 0.0
         self._relative = start.size <= _FEW and bool(start.any())
         self._sizes = np.where(start == 0, np.inf, np.abs(start))
         self._radius, self._easing, self._held = _RADIUS, _FIRST_EASING, False
@@ -85,9 +86,13 @@ class Damping:
         elif share < POOR:
             self._set(2 * self.mu)
 
-    def overshot(self) -> None:
-        """The residual grew at a point where values are too coarse to tell."""
-        self._set(4 * self.mu + _FIRST_MU)
+    def guessed(self, overshot: bool) -> None:
+        """Where values are too coarse to tell, μ never returns to where the residual has grown."""
+        if overshot:
+            self._too_little = self.mu
+            self._set(4 * self.mu + _FIRST_MU)
+        else:
+            self._set(max(self.mu / self._easing, 2 * self._too_little), _GROWTH * self._easing)
 
     def _set(self, mu: float, easing: float = _FIRST_EASING) -> None:
         if not self._fixed:

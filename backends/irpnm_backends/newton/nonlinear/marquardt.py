@@ -23,8 +23,9 @@ from irpnm_backends.form.request import Plan
 from irpnm_backends.form.scales import Units, scaled_residual, units
 from irpnm_backends.inner.subproblem import Step, Subproblem
 from irpnm_backends.linalg.curvature import Convexifier
+from irpnm_backends.newton.nonlinear import alternation
 from irpnm_backends.newton.nonlinear.damping import GOOD, Damping
-from irpnm_backends.newton.nonlinear.second_order import ExactSteps
+from irpnm_backends.newton.nonlinear.second_order import ExactSteps, along_constraints
 from irpnm_backends.newton.schedule import Conclusion, Published, Setting
 from irpnm_backends.verdict.stopping import tolerances
 
@@ -43,31 +44,38 @@ def describe(problem: Curved, options: Backend) -> Plan:
             "not. The default backend solves this model."
         )
     storage = " or ".join(dict.fromkeys(term.inner.storage for term in problem.composites))
-    reasons = (
+    reasons: tuple[str, ...] = (
         f"An inner map is nonlinear, so each step takes its Jacobian, which is {storage}, for A.",
         "μ follows how well the last step was predicted, and the search runs on the true objective.",
         "The solver of each subproblem is chosen as for a model with these matrices.",
     )
+    if alternation.suits(problem):
+        reasons += (
+            "The map holds a product, so sweeps over its factors take the steps while they are fast.",
+        )
     return Plan("proximal Newton with Gauss–Newton curvature", reasons)
 
 
+def require_bounded(point: Point) -> None:
+    """So far out, squares overflow and the stopping test means nothing."""
+    if max(-point.fun, np.abs(point.x).max()) > _ENDLESS:
+        raise Stop("stalled", "The objective keeps falling, so it may have no minimum. Bound the variables.")
+
+
 class Marquardt(Published):
-    """`first` is the point to start from."""
+    """`first` is the point to start from, and `inner` solves the subproblems."""
 
     def __init__(self, options: IRPNM, start: Sample, damping: Damping, monitor: Monitor) -> None:
         super().__init__(options)
         self._problem, self._damping, self._monitor = start.problem, damping, monitor
+        self.inner = alternation.Alternation(start.problem, damping)
         self._exact_steps = ExactSteps(monitor)
         self._flat = [term.flat for term in start.problem.composites]
         self._excess = self._contraction = math.inf
-        self._exact = bool(start.problem.coupled)  # whether points carry the maps' second derivatives
-        self.first = _with_stand_ins(start.linearised(self._exact))
+        self.first = _with_stand_ins(start.linearised(exact=False))
 
     def setting(self, point: Point, scales: Units, certificate: Certificate) -> Setting:
-        if max(-point.fun, np.abs(point.x).max()) > _ENDLESS:
-            raise Stop(
-                "stalled", "The objective keeps falling as the variables grow, so it may have no minimum."
-            )
+        require_bounded(point)
         self._contraction, self._excess = certificate.excess / self._excess, certificate.excess
         metric, mu = self._damping.metric(point, scales), self._damping.mu
         if point.problem.coupled:
@@ -81,17 +89,22 @@ class Marquardt(Published):
         return -math.inf  # that search would see the linearised model, so `conclude` makes its own
 
     def conclude(self, step: Step) -> Conclusion:
+        if (swept := self.inner.found) is not None:
+            return Conclusion(_with_stand_ins(swept.linearised(exact=False)), step.multipliers)
         start = step.model.point
         sample, length, extra = self._search(step)
         settled = length == 1 and abs(start.fun - sample.fun) <= _SETTLED * step.model.units.energy
         slow = settled and self._contraction > _SLOW
-        self._exact |= slow
-        point = sample.linearised(self._exact)
+        exact = settled if start.problem.coupled else slow or any(self._flat)
+        point = sample.linearised(exact)
         if not np.isfinite(point.gradient).all():  # on the very edge of a domain
-            point = Sample(self._problem, (start.x + sample.x) / 2).linearised(self._exact)
-        if (slow or any(self._flat)) and not start.problem.coupled:
+            point = Sample(self._problem, (start.x + sample.x) / 2).linearised(exact)
+        if exact and not start.problem.coupled:
             found = self._exact_steps(self._problem, point, step.model)
             point, extra = (point, extra) if found is None else (found, "newton")
+        elif exact and (curvatures := along_constraints(point, step)):
+            point.hessians = curvatures
+            return Conclusion(point, step.multipliers, extra)
         return Conclusion(_with_stand_ins(point), step.multipliers, extra)
 
     def _search(self, step: Step) -> tuple[Sample, float, str | None]:
@@ -112,10 +125,8 @@ class Marquardt(Published):
             self._damping.shortened(model, d, length)
         elif wanted > 10 * model.slack:
             self._damping.judged((ceiling - trial.fun) / wanted, (ceiling - plain.fun) / wanted)
-        elif self._contraction > 1:
-            self._damping.overshot()
         else:
-            self._damping.judged(1.0, 1.0)
+            self._damping.guessed(overshot=self._contraction > 1)
         return trial, length, None if trial is plain else "correction"
 
     def _corrected(self, trial: Sample, ceiling: float, wanted: float, reach: float) -> Sample:

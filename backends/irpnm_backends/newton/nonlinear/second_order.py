@@ -1,4 +1,4 @@
-"""Newton steps with the true Hessian of a model with nonlinear maps, on the active set of g."""
+"""The true Hessian of a model with nonlinear maps, on the active set of g and of the constraints."""
 
 from __future__ import annotations
 
@@ -7,16 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, dense, per_entry
-from irpnm_atoms.symmetric import Diagonal
+from irpnm_atoms.symmetric import Diagonal, Stored, Symmetric
 from irpnm_backends.form.canonical import Point
 from irpnm_backends.form.curved import Curved, Sample
 from irpnm_backends.form.monitor import Monitor
-from irpnm_backends.form.scales import scaled_residual
-from irpnm_backends.inner.subproblem import Subproblem
+from irpnm_backends.form.scales import scaled_residual, squared_rows
+from irpnm_backends.inner.subproblem import Step, Subproblem
 from irpnm_backends.linalg.curvature import exact_curvature
 from irpnm_backends.linalg.semismooth import SemismoothStep
 from irpnm_backends.newton.nonlinear.steps import as_matrix, is_small
+from irpnm_backends.verdict.stopping import lagrangian_gradient
 
+_DEPENDENT = 1e-10  # an eigenvalue of the Gram matrix of unit normals that counts as zero
 _ITERATIONS = 300  # of conjugate gradients
 _LENGTHS = 1.0, 0.5, 0.25, 0.1, 0.03
 _LONGEST_WAIT = 8  # steps
@@ -56,6 +58,41 @@ class ExactSteps:
         H = replace(H, shift=H.shift + 1e-2 * relative * model.metric)
         tolerance = max(min(0.1, relative**0.5), 0.3 * model.final / residual)
         return system.solve(H, tolerance, _ITERATIONS, self.monitor)
+
+
+def along_constraints(point: Point, last: Step) -> list[Symmetric]:
+    """Curvatures for G: the true Hessian, made positive, along the active constraints, and the metric across.
+
+    It stands in the place of the last term, which is the remainder. A large model gets none.
+    """
+    problem, size, multipliers, metric = point.problem, point.x.size, last.multipliers, last.model.metric
+    if not (is_small(problem) and all(term.operator.explicit for term in problem.coupled)):
+        return []
+    root = np.sqrt(per_entry(metric, size))
+    H = as_matrix(exact_curvature(point), size) / root / root[:, None]
+    if not np.isfinite(H).all():
+        return []
+    moving = SemismoothStep(
+        problem.g, point.x, lagrangian_gradient(problem, point.gradient, multipliers), 1 / metric
+    )
+    normals = [np.eye(size)[~moving.support]]
+    for term, z, y in zip(problem.coupled, point.coupled_arguments, multipliers, strict=True):
+        W = term.operator.matrix()
+        if term.function.separable:
+            step = np.maximum(squared_rows(term.operator, 1 / root**2), 1e-300)
+            normals.append(dense(W[np.flatnonzero(~term.function.jacobian(z + step * y, step).support())]))
+        elif term.function.indicator:
+            normals.append((y @ W)[None])
+    rows = np.concatenate(normals) / root
+    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    weights, directions = np.linalg.eigh(rows.T @ rows)
+    along, across = directions[:, weights <= _DEPENDENT], directions[:, weights > _DEPENDENT]
+    values, vectors = np.linalg.eigh(along.T @ H @ along)
+    factor = root[:, None] * np.hstack([along @ vectors * np.sqrt(np.abs(values)), across])
+    return [
+        *(Diagonal(np.zeros(term.function.size)) for term in problem.smooth[:-1]),
+        Stored(factor @ factor.T),
+    ]
 
 
 def _directly(system: SemismoothStep, H: Array, metric: PerEntry) -> Array | None:

@@ -31,6 +31,20 @@ def way_inside(loss: EntrywiseSmooth) -> Array:
     return 1.0 * (low > -FAR / 2) - (high < FAR / 2)
 
 
+def support(loss: EntrywiseSmooth, a: Array, s: PerEntry) -> float:
+    """sup of Σ aᵢuᵢ − sᵢφᵢ(uᵢ). Where it is infinite, the search ends so far out that it is vast."""
+    if np.any(s < 0):
+        return np.inf
+
+    def slope(p: Array) -> tuple[Array, Array]:
+        return np.where(s > 0, s * loss.gradient(p), 0.0) - a, s * loss.hessian(p).diagonal()
+
+    best = increasing_root(slope, loss.interior(0 * a, 1.0), *closed_domain(loss))
+    with np.errstate(all="ignore"):
+        total = float(np.sum(a * best - np.where(s > 0, s * loss.weighted(loss.entry_values(best)), 0.0)))
+    return total if abs(total) < FAR**0.5 else np.inf
+
+
 class EntrywiseEpigraph(ProjectedSet):
     """φᵢ(uᵢ) ≤ tᵢ for each i, on the argument (u₁, t₁, u₂, t₂, …)."""
 
@@ -94,6 +108,9 @@ class EntrywiseEpigraph(ProjectedSet):
         entries = np.column_stack([2 * rows, 2 * rows + 1]).ravel()
         factor = sp.csc_array((tangents, entries, 2 * np.arange(rows.size + 1)), shape=(self.size, rows.size))
         return LowRank(base, factor, weights)
+
+    def conjugate(self, y: Array) -> float:
+        return support(self.loss, y[::2], -y[1::2])
 
     def groups(self) -> Array:
         return np.arange(self.size) // 2

@@ -11,7 +11,7 @@ from irpnm_atoms.conic.cones import Cones
 from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.conic.traits import write
 from irpnm_atoms.epigraphs.base import ProjectedSet, increasing_root
-from irpnm_atoms.epigraphs.entrywise import EDGE, closed_domain, way_inside
+from irpnm_atoms.epigraphs.entrywise import EDGE, closed_domain, support, way_inside
 from irpnm_atoms.function import Formulas
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.last_result import LastResult
@@ -70,6 +70,14 @@ class Epigraph(ProjectedSet):
             (slice(u.size, None), Diagonal(np.ones(1))),
         )
         return restricted(block_diagonal(self.size, blocks), np.append(u - x, -lift))
+
+    def conjugate(self, y: Array) -> float:
+        a, s = y[:-1], -float(y[-1])
+        if isinstance(self.function, EntrywiseSmooth):
+            return support(self.function, a, s)
+        if s > 0:
+            return s * self._penalty.conjugate(a / s)
+        return math.inf if y.any() else 0.0
 
     @property
     def homogeneous(self) -> bool:

@@ -15,6 +15,7 @@ from irpnm_atoms.penalties.balls import Balls
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.grouping import partition
 from irpnm_atoms.smooth.log_sum_exp import LogSumExp
+from irpnm_model.catalogue.smooth import poisson
 from irpnm_model.compiler.lowering import Auxiliary
 from irpnm_model.compiler.reading.curvature import Composition
 from irpnm_model.compiler.reading.data import Data, addends, datum, over, spread, times
@@ -220,9 +221,9 @@ class Epigraphs:
             labels = np.broadcast_to(np.arange(node.size).reshape(node.kept), u.shape).ravel()
             cones, body = NormCones.after(labels, node.p), concatenate([u, bound], axis=None)
             self._member(body, source, node.shape, lambda build: cones, slice(u.size, None))
+        # At a solution the shares sum to 1, so their limit has the multiplier that the bound has.
         elif node.size == 1:
-            self.relate(log_sum_exp_atom(node, u), bound.reshape(()), source, ())
+            self.relate(poisson(u - bound.reshape(()), 0.0), _ONE, source, ())
         else:
-            # At a solution the shares sum to 1, so their limit has the multiplier that the bound has.
             shares = self.stand_in(np.exp(u - spread(column, u.shape))).sum(node.axes, keepdims=True)
             self.relate(shares, as_expression(1.0), source, node.kept)

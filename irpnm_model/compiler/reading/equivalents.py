@@ -21,6 +21,7 @@ from irpnm_model.compiler.reading.spellings import Spellings
 from irpnm_model.language import primitives as p
 from irpnm_model.language.entrywise import Applied
 from irpnm_model.language.expression import Expression, as_expression
+from irpnm_model.language.node import postorder
 from irpnm_model.language.operations import MatMul, Product
 from irpnm_model.language.reductions import Reduction, logsumexp
 from irpnm_model.language.shaping import Total, stack
@@ -79,6 +80,22 @@ class Equivalents:
         elif reading.family is f.LINEAR and isinstance(node, Applied):
             return self._pair(node)
         return found and spread(times(reading.scale, found) + reading.offset, node.shape)
+
+    def two_sided(self, node: Expression) -> Expression | None:
+        """A dead zone max(|u| − c, 0)^p as a hinge on each side, for u behind a matrix.
+
+        Elsewhere the formula's own prox is worth more than the traits of the hinges.
+        """
+        outer = self.spellings.read(node)
+        if outer.family is not f.POSITIVE or not (r := self.spellings.read(outer.argument)).is_power(1):
+            return None
+        if r.argument._nonaffine or not any(isinstance(part, MatMul) for part in postorder([r.argument])):
+            return None
+        if self.facts.sign(r.scale) <= 0 or self.facts.sign(-r.offset) <= 0:
+            return None
+        u = times(r.scale, r.argument)
+        above, below = (np.maximum(side + r.offset, 0.0) ** outer.constant for side in (u, -u))
+        return spread(times(outer.scale, above + below) + outer.offset, node.shape)
 
     def _atom(self, atom: Atom) -> Expression | None:
         if atom.kind not in _ENTRIES:

@@ -146,6 +146,9 @@ class _Sum:
             if (quadratic := as_quadratic(Summand(weight, node), self.facts)) is not None:
                 found += self._opened([quadratic], written or node)
                 continue
+            if (sides := self.reader.equivalents.two_sided(node)) is not None:
+                found += self._opened([Summand(weight, sides)], written or node)
+                continue
             other = self.reader.equivalents.of(node)
             simple = not any(arg._nonaffine for arg in node._args)
             if other is not None and (simple or self.reader.sources.of(node) is None):

@@ -88,9 +88,9 @@ class Tape:
             stored += step.operator.entries if isinstance(step, Linear) and width < math.inf else step.size
         full = float(n) * sum(step.size for _, step, _, _ in self.lines)
         room = max(_ALWAYS_STORED, _GROWTH * stored)
-        if full <= min(room, _SPARSE_COST * sparse + _SPARSE_OVERHEAD * len(self.lines)):
-            if n <= _MOST_DENSE or (sparse < math.inf and n * n <= full):
-                return "dense"
+        cheap = full <= min(room, _SPARSE_COST * sparse + _SPARSE_OVERHEAD * len(self.lines))
+        if cheap and (n <= _MOST_DENSE or (sparse < math.inf and n * n <= full)):
+            return "dense"
         return "sparse" if sparse <= room else "matrix-free"
 
     @cached_property

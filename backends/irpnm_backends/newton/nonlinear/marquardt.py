@@ -8,6 +8,7 @@ extra step takes the second derivatives of c into account.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -72,7 +73,8 @@ class Marquardt(Published):
         self._exact_steps = ExactSteps(monitor)
         self._flat = [term.flat for term in start.problem.composites]
         self._excess = self._contraction = math.inf
-        self.first = _with_stand_ins(start.linearised(exact=False))
+        self._settled: Step | None = None  # the last step, if it was coupled and gained little
+        self.first = start.linearised(exact=bool(start.problem.coupled))
 
     def setting(self, point: Point, scales: Units, certificate: Certificate) -> Setting:
         require_bounded(point)
@@ -85,27 +87,32 @@ class Marquardt(Published):
         forcing = max(min(0.1, math.sqrt(r / (scales.force + r or 1.0))), min(0.5 / certificate.excess, 0.5))
         return Setting(metric, r, mu, forcing * r)
 
+    def hessians(self, point: Point) -> Sequence[Symmetric]:
+        """The point has been tested, and from here on carries these in place of its own."""
+        exact = self._settled and along_constraints(point, self._settled)
+        point.hessians = exact or _with_stand_ins(point).hessians
+        return point.hessians
+
     def sufficient_decrease(self, regularisation: float, predicted: float) -> float:
         return -math.inf  # that search would see the linearised model, so `conclude` makes its own
 
     def conclude(self, step: Step) -> Conclusion:
         if (swept := self.inner.found) is not None:
-            return Conclusion(_with_stand_ins(swept.linearised(exact=False)), step.multipliers)
+            return Conclusion(swept.linearised(exact=False), step.multipliers)
         start = step.model.point
         sample, length, extra = self._search(step)
         settled = length == 1 and abs(start.fun - sample.fun) <= _SETTLED * step.model.units.energy
         slow = settled and self._contraction > _SLOW
-        exact = settled if start.problem.coupled else slow or any(self._flat)
+        # Without its remainder a coupled model would pass for a quadratic one, whose steps are not damped.
+        exact = bool(start.problem.coupled) or slow or any(self._flat)
         point = sample.linearised(exact)
         if not np.isfinite(point.gradient).all():  # on the very edge of a domain
             point = Sample(self._problem, (start.x + sample.x) / 2).linearised(exact)
         if exact and not start.problem.coupled:
             found = self._exact_steps(self._problem, point, step.model)
             point, extra = (point, extra) if found is None else (found, "newton")
-        elif exact and (curvatures := along_constraints(point, step)):
-            point.hessians = curvatures
-            return Conclusion(point, step.multipliers, extra)
-        return Conclusion(_with_stand_ins(point), step.multipliers, extra)
+        self._settled = step if settled and start.problem.coupled else None
+        return Conclusion(point, step.multipliers, extra)
 
     def _search(self, step: Step) -> tuple[Sample, float, str | None]:
         """The point reached, its share of the full step, and whether it was corrected."""

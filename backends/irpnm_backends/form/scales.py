@@ -40,6 +40,10 @@ class Units(NamedTuple):
 
 
 def units(point: Point) -> Units:
+    return point.once("units", lambda: _units(point))
+
+
+def _units(point: Point) -> Units:
     problem = point.problem
     diagonal, energy, data = _smooth_scales(point)
     if problem.coupled:
@@ -118,8 +122,13 @@ def valid_metric(diagonal: Array, g: Penalty) -> PerEntry:
 
 def scaled_residual(point: Point, metric: PerEntry) -> float:
     """‖x − prox(x − M⁻¹∇f)‖ in the norm of M, with the prox in that norm too."""
+    return point.once("residual", lambda: metric_residual(point, point.gradient, metric), metric)
+
+
+def metric_residual(point: Point, gradient: Array, metric: PerEntry) -> float:
+    """The same for any gradient."""
     step = 1 / metric
-    return norm(np.sqrt(metric) * (point.x - point.problem.g.prox(point.x - step * point.gradient, step)))
+    return norm(np.sqrt(metric) * (point.x - point.problem.g.prox(point.x - step * gradient, step)))
 
 
 def squared_rows(operator: Operator, weights: Array) -> PerEntry:

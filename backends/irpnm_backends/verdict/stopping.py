@@ -11,7 +11,7 @@ from irpnm_atoms.arrays import EPS, Array, norm
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_backends.form.canonical import Canonical, Point
 from irpnm_backends.form.monitor import Certificate, Multipliers
-from irpnm_backends.form.scales import Units, units, valid_metric
+from irpnm_backends.form.scales import Units, metric_residual, scaled_residual, units, valid_metric
 from irpnm_backends.verdict.entrywise import Entrywise
 from irpnm_backends.verdict.fixed_point import examine
 
@@ -76,6 +76,12 @@ def certify(
     point: Point, tol: float | None, scales: Units | None = None, multipliers: Multipliers = ()
 ) -> Certificate:
     """The test is absolute if `tol` is given, and relative otherwise."""
+    return point.once(
+        "certificate", lambda: _certify(point, tol, scales, multipliers), tol, scales, multipliers
+    )
+
+
+def _certify(point: Point, tol: float | None, scales: Units | None, multipliers: Multipliers) -> Certificate:
     if not point.problem.g.weakly_convex:
         return examine(point, scales or units(point), tolerances(point.problem).stationarity, tol).certificate
     if not point.problem.coupled:
@@ -107,6 +113,11 @@ def kkt_residual(point: Point, multipliers: Multipliers, gradient: Array) -> flo
 
 def errors(point: Point, multipliers: Multipliers, scales: Units, gradient: Array) -> Errors:
     """`gradient` is that of the Lagrangian: the model's own, or a subproblem's."""
+    inputs = multipliers, scales, gradient
+    return point.once("errors", lambda: _errors(point, *inputs), *inputs)
+
+
+def _errors(point: Point, multipliers: Multipliers, scales: Units, gradient: Array) -> Errors:
     allowed, force = tolerances(point.problem), scales.force
     if not multipliers:
         noise = _ROUNDING * math.hypot(scales.magnitude, force)
@@ -165,8 +176,11 @@ def shortfall(point: Point, multipliers: Multipliers, tol: float | None) -> str:
 
 def _stationarity(point: Point, gradient: Array, scales: Units, wanted: float, noise: float) -> float:
     """‖x − prox(x − M⁻¹·gradient)‖ in the norm of M, over what is allowed."""
-    g, x, step = point.problem.g, point.x, 1 / scales.metric
-    excess = _ratio(norm(np.sqrt(scales.metric) * (x - g.prox(x - step * gradient, step))), wanted + noise)
+    g, x, metric = point.problem.g, point.x, scales.metric
+    own = gradient is vars(point).get("gradient")
+    excess = _ratio(
+        scaled_residual(point, metric) if own else metric_residual(point, gradient, metric), wanted + noise
+    )
     if excess > _NEARLY or g.separable or np.max(scales.metric / scales.diagonal) < _UNEVEN:
         return excess
     # Test again, with the step that suits the small columns of each group.

@@ -48,6 +48,10 @@ ON_PAPER = {
             c @ x >= 1,
         ),
     ),
+    "affine in disguise": (
+        lambda x: (x @ x - np.min(np.log(np.exp(P @ x))), x.sum() == 1),
+        lambda x: (cp.sum_squares(x) - cp.min(P @ x), cp.sum(x) == 1),
+    ),
     "deviation": (
         lambda x: (c @ x, 2 * np.sqrt(x @ S @ x) <= 1),
         lambda x: (c @ x, 2 * cp.norm(A @ x) / 12**0.5 <= 1),

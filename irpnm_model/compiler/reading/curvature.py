@@ -22,7 +22,7 @@ from irpnm_model.language.reductions import Reduction
 from irpnm_model.language.terms import Atom
 
 CONVEX, CONCAVE, NEITHER, AFFINE = 1, -1, 0, 2
-_WORDS = {CONVEX: "convex", CONCAVE: "concave", NEITHER: "neither convex nor concave"}
+_WORDS = {CONVEX: "convex", CONCAVE: "concave", AFFINE: "affine", NEITHER: "neither convex nor concave"}
 
 
 class Curvature(NamedTuple):
@@ -66,8 +66,9 @@ class Composition:
             return Curvature(AFFINE)
         if is_linear(node):
             links = self.facts.linear_signs(node) or ()
-            senses = {sign * self.curvature(child).sense for child, sign in links if child._nonaffine}
-            return Curvature(senses.pop() if len(senses) == 1 else NEITHER)
+            parts = [(self.curvature(child).sense, sign) for child, sign in links]
+            senses = {sign * sense for sense, sign in parts if sense != AFFINE} or {AFFINE}
+            return Curvature(senses.pop() if links and len(senses) == 1 else NEITHER)
         if (other := self.equivalents.of(node)) is not None and (sense := self.curvature(other).sense):
             return Curvature(sense, other)
         if isinstance(node, Atom):
@@ -120,7 +121,7 @@ class Composition:
         if found is None or is_linear(node):
             return found
         if isinstance(node, Atom):
-            other = self.equivalents.of(node)
+            other = self.equivalents.of(node) if smooth else None
             return found if other is None else self.kink(other)
         r = self.spellings.read(node)
         return self.kink(r.argument) if r.family is not LINEAR and r.family.smooth(r.constant) else found

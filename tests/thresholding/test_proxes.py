@@ -77,10 +77,16 @@ def test_dynamic_programming_matches_every_partition(seed, budget):
 
 def test_pruning_keeps_the_best_partition():
     rng = np.random.default_rng(0)
-    v, x = np.repeat(rng.standard_normal(12), 15) + 0.3 * rng.standard_normal(180), im.Variable(180)
+    v, x = np.repeat(rng.standard_normal(12), 50) + 0.3 * rng.standard_normal(600), im.Variable(600)
+    least = np.zeros(601)
+    for end in range(1, 601):
+        tail = v[:end][::-1]
+        misfits = np.cumsum(tail**2) - np.cumsum(tail) ** 2 / np.arange(1, end + 1)
+        least[end] = np.min(least[:end][::-1] + misfits / 2 + 0.3)
     found = penalty(im.norm0(im.diff(x))).prox(v, 0.3)
-    unpruned = penalty(im.sum(x), im.norm0(im.diff(x)) <= np.count_nonzero(np.diff(found))).prox(v, 1.0)
-    np.testing.assert_allclose(found, unpruned)
+    jumps = np.count_nonzero(np.diff(found))
+    assert np.sum((found - v) ** 2) / 2 + 0.3 * (jumps + 1) == pytest.approx(least[-1])
+    np.testing.assert_allclose(penalty(im.sum(x), im.norm0(im.diff(x)) <= jumps).prox(v, 1.0), found)
 
 
 @pytest.mark.parametrize("shape", [(260, 200), (70, 150)])

@@ -12,43 +12,9 @@ from irpnm_atoms.function import Formulas
 from irpnm_atoms.memory import require_memory
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.last_result import LastResult
+from irpnm_atoms.penalties.segments import sweep
 from irpnm_atoms.penalties.tv import TotalVariation
 from irpnm_atoms.symmetric import Implicit, Symmetric
-
-_PRUNED_EVERY = 16  # entries; dropping segments costs more than growing them once
-
-
-class _Segments:
-    """The segments that end at the latest entry, with running sums that do not cancel (Welford's)."""
-
-    def __init__(self, size: int, bounded: bool) -> None:
-        self.table, self.count, self.bounded = np.empty((6, size)), 0, bounded
-
-    @property
-    def starts(self) -> Array:
-        return self.table[0, : self.count]
-
-    def open(self, start: int, cost: float) -> None:
-        self.table[:, self.count] = start, cost, 0.0, 0.0, -np.inf, np.inf
-        self.count += 1
-
-    def grow(self, value: float, weight: float, low: float, high: float) -> Array:
-        """Add an entry to each segment, and return their costs at their best levels."""
-        _, costs, totals, means, lows, highs = self.table[:, : self.count]
-        gaps = value - means
-        shifts = weight * gaps / (totals + weight)
-        costs += totals * gaps * shifts
-        totals += weight
-        means += shifts
-        if not self.bounded:
-            return costs
-        levels = means.clip(np.maximum(lows, low, out=lows), np.minimum(highs, high, out=highs))
-        return np.where(lows <= highs, costs + totals * (means - levels) ** 2, np.inf)
-
-    def keep(self, mask: Array) -> None:
-        kept = self.table[:, : self.count][:, mask]
-        self.count = kept.shape[1]
-        self.table[:, : self.count] = kept
 
 
 class _PiecewiseConstant(Penalty):
@@ -61,15 +27,14 @@ class _PiecewiseConstant(Penalty):
     def __init__(self, size: int) -> None:
         self.size, self._last = size, LastResult(self._fit)
 
-    def _starts(self, segments: _Segments, rows: list[tuple[float, ...]]) -> list[int]:
-        """Where the best segments begin, last first. A row has the arguments of `_Segments.grow`."""
+    def _starts(self, signal: Array) -> list[int]:
+        """Where the best segments of `sweep`'s signal begin, last first."""
         raise NotImplementedError
 
     def _fit(self, stacked: Array) -> Array:
         v, weights = stacked
         low, high = per_entry(self.low, self.size), per_entry(self.high, self.size)
-        rows = list(zip(*(column.tolist() for column in (v, weights, low, high)), strict=True))
-        starts = np.array(self._starts(_Segments(self.size, self._bounded), rows)[::-1])
+        starts = np.array(self._starts(np.array([v, weights, low, high], dtype=float))[::-1])
         levels = np.add.reduceat(weights * v, starts) / np.add.reduceat(weights, starts)
         levels = levels.clip(np.maximum.reduceat(low, starts), np.minimum.reduceat(high, starts))
         return np.repeat(levels, np.diff(starts, append=self.size))
@@ -131,16 +96,8 @@ class Jumps(_PiecewiseConstant):
     def value(self, u: Array) -> float:
         return math.inf if self._outside(u) else float(self.weights @ (u[1:] != u[:-1]))
 
-    def _starts(self, segments: _Segments, rows: list[tuple[float, ...]]) -> list[int]:
-        last_start, fresh = [], 0.0
-        for end, (row, price) in enumerate(zip(rows, [*self.weights.tolist(), 0.0], strict=True)):
-            segments.open(end, fresh)
-            costs = segments.grow(*row)
-            best = costs.argmin()
-            last_start.append(int(segments.starts[best]))
-            fresh = costs[best] + price
-            if end % _PRUNED_EVERY == 0:
-                segments.keep(costs < fresh)  # one that costs more than a fresh start never catches up
+    def _starts(self, signal: Array) -> list[int]:
+        _, last_start = sweep(signal, np.append(self.weights, 0.0), np.full(self.size, np.inf))
         starts = [last_start[-1]]
         while starts[-1]:
             starts.append(last_start[starts[-1] - 1])
@@ -168,7 +125,7 @@ class FewJumps(_PiecewiseConstant):
     def __init__(self, counted: Array, budget: int) -> None:
         super().__init__(counted.size + 1)
         self.counted, self.budget = counted, budget
-        require_memory(2.0 * self.size * (budget + 1), f"Segmenting {self.size:,} entries {budget:,} times")
+        require_memory(1.0 * self.size * (budget + 1), f"Segmenting {self.size:,} entries {budget:,} times")
 
     @property
     def _free(self) -> Array:
@@ -182,21 +139,16 @@ class FewJumps(_PiecewiseConstant):
     def empty(self) -> bool:
         return self._bounded and self.value(self.prox(np.zeros(self.size), 1.0)) > 0
 
-    def _starts(self, segments: _Segments, rows: list[tuple[float, ...]]) -> list[int]:
-        # before[k, s] is the least cost of the entries before s, with at most k jumps up to and at s.
-        before = np.full((self.budget + 1, self.size + 1), np.inf)
-        before[:, 0] = 0.0
-        last_start, layers = np.zeros(before.shape, dtype=np.intp), np.arange(self.budget + 1)
-        paid = [*self.counted.astype(int).tolist(), 0]
-        for end, row in enumerate(rows):
-            segments.open(end, 0.0)
-            costs = before[:, : end + 1] + segments.grow(*row)
-            last_start[:, end] = best = costs.argmin(axis=1)
-            before[paid[end] :, end + 1] = costs[layers, best][: layers.size - paid[end]]
-        left, starts = self.budget, [int(last_start[self.budget, self.size - 1])]
+    def _starts(self, signal: Array) -> list[int]:
+        # Each sweep allows one counted jump more, by building on the costs of the one before.
+        prices, least = np.append(np.where(self.counted, np.inf, 0.0), 0.0), np.full(self.size, np.inf)
+        last_start = np.empty((self.budget + 1, self.size), dtype=np.intp)
+        for layer in last_start:
+            least, layer[:] = sweep(signal, prices, least, len(last_start))
+        left, starts = self.budget, [last_start[-1, -1]]
         while starts[-1]:
-            left -= paid[starts[-1] - 1]
-            starts.append(int(last_start[left, starts[-1] - 1]))
+            left -= int(self.counted[starts[-1] - 1])
+            starts.append(last_start[left, starts[-1] - 1])
         return starts
 
     def stricter(self, factor: float) -> Penalty:

@@ -76,6 +76,7 @@ def against_skglm(seeds: range) -> None:
     from skglm.solvers import AndersonCD
 
     found: dict[tuple[str, str], list[tuple[float, float, float, bool]]] = {}
+    by_size: dict[str, list[float]] = {}
     for seed, shape in itertools.product(seeds, SHAPES):
         A = (instance := planted(seed, *shape)).A
         for loss_name, y, loss, datafit, level in losses(instance, seed):
@@ -92,6 +93,7 @@ def against_skglm(seeds: range) -> None:
                 peer = timed(lambda s=solver, A=A, y=y, f=datafit, g=theirs: s.solve(A, y, f, g)[0], 3, 0.1)
                 own = timed(lambda f=objective, A=A: im.minimize(f(im.Variable(A.shape[1]))), 3, 0.1)
                 gain = 1 - own.value.fun / objective(peer.value).value
+                by_size.setdefault(f"{shape[0]:,} × {shape[1]:,}", []).append(peer.seconds / own.seconds)
                 found.setdefault((loss_name, name), []).append(
                     (gain, own.seconds, peer.seconds, own.value.success)
                 )
@@ -109,6 +111,7 @@ def against_skglm(seeds: range) -> None:
             }
         )
     print(markdown_table(rows))
+    print(*(f"\n{size}. {summary(ratios)}" for size, ratios in by_size.items()), sep="")
     runs = [run for runs in found.values() for run in runs]
     share = np.mean([solved and gain >= -SAME_OBJECTIVE for gain, _, _, solved in runs])
     ratios = (peer / own for _, own, peer, _ in runs)

@@ -46,9 +46,10 @@ def refusal_beside(piece: Piece, other: str) -> NoProx:
 def between(penalty: Penalty, low: PerEntry, high: PerEntry) -> Penalty:
     if (bounded := penalty.within(collapse(np.minimum(low, high)), collapse(high))) is None:
         raise NoProx(
-            "Bounds meet a penalty that is not weakly convex and has no exact prox between them; clipping "
-            "its own could miss the best point. In a Penalty class, put the bounds into value and prox. "
-            f"Otherwise use a weight times squared_hinge in their place. {_OTHER_PENALTY}"
+            "Bounds or fixed entries meet a penalty that is not weakly convex and has no exact prox beside "
+            "them; clipping its own could miss the best point. Use a weight times sum_squares in place of "
+            "fixed entries, and squared_hinge in place of bounds. A Penalty class may hold them in its value "
+            f"and prox. {_OTHER_PENALTY}"
         )
     return bounded
 

@@ -213,3 +213,12 @@ def test_a_sparse_principal_component_matches_every_support(ball):
     best = max(np.linalg.norm(A[:, list(s)], 2) ** 2 for s in itertools.combinations(range(8), 3))
     result = im.maximize(im.sum_squares(A @ x), [im.norm0(x) <= 3, ball(x) <= 1])
     assert result.status == "stationary" and result.fun == pytest.approx(best)
+
+
+def test_missing_samples_do_not_hold_jumps_back():
+    rng, x = np.random.default_rng(0), im.Variable(200)
+    b, seen = np.repeat(rng.standard_normal(10), 20) + 0.3 * rng.standard_normal(200), rng.random(200) < 0.5
+    z = im.Variable(int(seen.sum()))
+    gaps = im.minimize(im.sum_squares(x[seen] - b[seen]) + im.norm0(im.diff(x)))
+    closed = im.minimize(im.sum_squares(z - b[seen]) + im.norm0(im.diff(z)))
+    assert gaps.success and gaps.fun == pytest.approx(closed.fun)

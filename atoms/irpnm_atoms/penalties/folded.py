@@ -47,7 +47,7 @@ class FoldedConcave(Sparsifier):
         raise NotImplementedError
 
     def _convex_at(self, step: PerEntry) -> bool:
-        return bool(np.all(step * self.concavity < 1))
+        return bool(np.less(step * self.concavity, 1).all())
 
     def local_minimisers(self, v: Array, step: PerEntry) -> Iterable[PerEntry]:
         if self._convex_at(step):

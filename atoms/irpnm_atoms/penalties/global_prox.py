@@ -39,13 +39,14 @@ class GlobalProx(EntrywisePenalty):
 
     def prox_between(self, v: Array, step: PerEntry, low: PerEntry, high: PerEntry) -> Array:
         """If the cost falls on through a bound, a local minimiser lies beyond it and is clipped to it."""
-        best, least = v.clip(low, high), np.full(v.shape, np.inf)
         with np.errstate(all="ignore"):
-            for point in self.local_minimisers(v, step):
-                x = np.broadcast_to(point, v.shape).clip(low, high)
-                cost = step * self.entry_values(x) + (x - v) ** 2 / 2
-                best, least = np.where(cost < least, x, best), np.fmin(cost, least)
-        return best.astype(v.dtype, copy=False)
+            found = list(self.local_minimisers(v, step))
+            points = np.empty((len(found), v.size))
+            for row, point in zip(points, found, strict=True):
+                row[:] = point
+            points = np.minimum(np.maximum(points, low), high)
+            costs = np.fmin(step * self.entry_values(points) + (points - v) ** 2 / 2, np.inf)
+        return points[costs.argmin(axis=0), np.arange(v.size)].astype(v.dtype, copy=False)
 
     def entry_prox(self, v: Array, step: PerEntry) -> Array:
         return self.prox_between(v, step, -math.inf, math.inf)

@@ -54,9 +54,9 @@ class Lq(Sparsifier):
         # The left side is convex, so Newton's method descends to the root from above.
         for _ in range(_MOST_NEWTON_STEPS):
             pull = force * root ** (q - 1)
-            change = (root + pull - target) / (1 + (q - 1) * pull / root)
-            root = root - change.clip(0.0, root / 2)
-            if (change <= 1e-9 * root).all():
+            change = (root + pull - target) / (root + (q - 1) * pull)  # relative to the root
+            root = root - root * np.minimum(np.maximum(change, 0.0), 0.5)
+            if not change.max(initial=0.0) > 1e-9:
                 break
         x[index] = np.copysign(root, v[index])
         return x

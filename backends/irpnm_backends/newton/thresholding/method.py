@@ -19,6 +19,7 @@ from irpnm_atoms.penalties.hyperplane import domain_box
 from irpnm_atoms.penalties.merge import Chain, separable_sum
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.form.canonical import Canonical, Point
+from irpnm_backends.form.line import objective
 from irpnm_backends.form.monitor import Certificate, Iteration, Monitor
 from irpnm_backends.form.options import Backend, Comparison
 from irpnm_backends.form.request import Plan
@@ -28,6 +29,7 @@ from irpnm_backends.newton.thresholding.moves import Moves
 from irpnm_backends.newton.thresholding.search import (
     MOST_ESCAPES,
     best_start,
+    descend,
     moves_for,
     solved_by_one_prox,
 )
@@ -90,6 +92,23 @@ def stated_step(point: Point, last: Iteration, tol: float | None) -> float | Non
         return last["prox_step"]
     with np.errstate(all="ignore"):
         return float(np.min(examine(point, units(point), tolerances(point.problem).stationarity, tol).step))
+
+
+def against_origin(problem: Canonical, x: Array, monitor: Monitor) -> Array:
+    """The lower end of a descent from a convex loss's fit x, and of a search from the origin.
+
+    That fit spends a jump or a rank on each gross outlier, which no later step takes back. Models whose
+    entries are exchanged gained nothing from the second search, and are spared it.
+    """
+    origin = problem.at(problem.g.project(np.zeros(problem.size)))
+    if problem.g.weakly_convex or pursuit.suits(problem) or not math.isfinite(origin.fun):
+        return x
+
+    def show(found: Point) -> None:
+        monitor.offer(found, Certificate.untested(problem))
+
+    ends = descend(problem.at(x), Moves(monitor), show), best_start(origin, Moves(monitor), show)
+    return min(ends, key=objective).x
 
 
 def weakly_convex_start(problem: Canonical, x: Array, monitor: Monitor) -> Array:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, norm, probe
+from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_backends.form.canonical import Canonical, Point
 from irpnm_backends.form.line import between, objective
@@ -21,6 +22,7 @@ from irpnm_backends.verdict.fixed_point import longest_step
 MOST_ESCAPES = 60
 _MOST_STEPS = 200
 _SETTLED = 1e-5  # of the stake: a step that gains less has found its valley
+_UNSEEN = 1e-12  # of the least curvature: what an entry gets that no loss reads
 _STAGE_STEPS = 2
 _RELAXED_STEPS = 10  # with momentum, for each halving of the norm's weight
 _RELAXED_HALVINGS = 14
@@ -43,12 +45,27 @@ def solved_by_one_prox(point: Point) -> bool:
 
 def best_start(origin: Point, moves: Moves, show: Callable[[Point], None]) -> Point:
     """The lower end of two descents: after a continuation, and from the convex relaxation."""
+    if (filled := _across_gaps(origin)) is not None:
+        return filled
     greedy = isinstance(moves, pursuit.Pursuit)
     best = descend(origin if greedy else _continued(origin, moves, show), moves, show)
     if _beyond_doubt(best, origin, greedy):
         return best
     relaxed = _from_relaxation(origin, moves, show)
     return best if relaxed is None else min(best, descend(relaxed, moves, show), key=objective)
+
+
+def _across_gaps(origin: Point) -> Point | None:
+    """The optimum of denoising with missing entries: one prox, with an all but endless step on those."""
+    problem = origin.problem
+    entrywise = all(isinstance(t.operator, Selection) and t.function.separable for t in problem.smooth)
+    if not (entrywise and problem.convex_quadratic and problem.linear is None and problem.g.steps_by_entry):
+        return None
+    curvature = origin.hessian_times(np.ones(problem.size))
+    if problem.g.separable or not curvature.any():
+        return None
+    step = 1 / np.where(curvature > 0, curvature, _UNSEEN * curvature[curvature > 0].min())
+    return problem.at(problem.g.prox(origin.x - step * origin.gradient, step))
 
 
 def descend(point: Point, moves: Moves, show: Callable[[Point], None]) -> Point:

@@ -22,7 +22,6 @@ from irpnm_backends.inner.conic.solver import ConicSolver
 from irpnm_backends.inner.conic.suitability import quick
 from irpnm_backends.inner.douglas_rachford.solver import DouglasRachford
 from irpnm_backends.inner.linear import LinearSolver
-from irpnm_backends.inner.momentum import Momentum
 from irpnm_backends.inner.multipliers.method import MethodOfMultipliers
 from irpnm_backends.inner.primal_dual.solver import PrimalDual
 from irpnm_backends.inner.primal_dual.suitability import worthwhile_steps
@@ -38,7 +37,6 @@ from irpnm_backends.newton.algorithm import minimise
 from irpnm_backends.newton.nonlinear import marquardt
 from irpnm_backends.newton.thresholding import method as thresholding
 
-_FACTORISED_SIZE = 200  # up to here SNALM writes a matrix-free map out, and is fast
 _RIVAL = "SNALM takes over whenever it makes more progress for the same work."
 
 
@@ -114,10 +112,6 @@ def _stored(problem: Canonical) -> bool:
     return all(term.operator.explicit for term in problem.smooth)
 
 
-def _remote(problem: Canonical) -> bool:
-    return any(term.operator.remote for term in problem.smooth)
-
-
 def _working_set(problem: Canonical, options: IRPNM) -> Choice | None:
     asked = options.inner == "working_set"
     if not (asked or options.inner == "auto"):
@@ -149,6 +143,8 @@ def _linear(problem: Canonical, options: IRPNM) -> Choice | None:
 def _completion(problem: Canonical, options: IRPNM) -> Choice | None:
     if options.inner != "auto" or not completion.suits(problem):
         return None
+    if not problem.convex_quadratic and worthwhile_steps(problem):  # those steps reweight as they go
+        return None
     why = (
         "The losses are entrywise in x, and the Jacobian of the prox is dense, so splitting avoids it.",
         _RIVAL,
@@ -157,16 +153,6 @@ def _completion(problem: Canonical, options: IRPNM) -> Choice | None:
         "splitting",
         why,
         lambda _: Switching(completion.Completion(options.max_inner), SNALM(options.max_inner)),
-        first_order=problem.g.in_basis() is not None,
-    )
-
-
-def _momentum(problem: Canonical, options: IRPNM) -> Choice | None:
-    if options.inner != "auto" or _stored(problem) or _remote(problem) or problem.size <= _FACTORISED_SIZE:
-        return None
-    why = "A map is known by its products alone, and has no structure that splitting could use.", _RIVAL
-    return Choice(
-        "momentum steps", why, lambda _: Switching(Momentum(options.max_inner), SNALM(options.max_inner))
     )
 
 
@@ -191,19 +177,20 @@ def _douglas_rachford(problem: Canonical, options: IRPNM) -> Choice | None:
             'diagonal in one basis, which this model lacks. Use inner="auto".'
         )
     functions = [term.function for term in mapped_terms(problem)]
-    # Where a nonconvex loss has no curvature left, the majorant's shorter steps are the better ones.
-    lifted = found == "spectrum" and all(f.convex for f in functions) and not all(map(_even, functions))
     if found == "rows":
         reason = (
             "The map has orthogonal rows of equal length, so the quadratic model's prox costs two products."
         )
-    elif lifted:
-        reason = "AᵀA is diagonal in a known basis, and ψ″ is uneven, so Ax is split off as a variable."
+        # Beside the transforms of a dear prox, the further products of reweighting steps cost little.
+        best = problem.g.in_basis() is None or all(function.convex for function in functions)
     else:
         reason = "AᵀA is diagonal in a known basis, so the prox of max(ψ″)·AᵀA costs two transforms."
+        best = all(map(_even, functions))
+    if options.inner == "auto" and not best and worthwhile_steps(problem):
+        return None
 
     def splitting(_: dict[str, Any]) -> DouglasRachford:
-        return DouglasRachford(options.max_inner, options.single_precision, lifted)
+        return DouglasRachford(options.max_inner, options.single_precision)
 
     if options.inner == "splitting":
         return Choice("splitting", (reason,), splitting)
@@ -228,7 +215,8 @@ def _primal_dual(problem: Canonical, options: IRPNM) -> Choice | None:
     def build(kept: dict[str, Any]) -> InnerSolver:
         if not problem.coupled:
             return Relay(PrimalDual(kept, options, steps), SNALM(options.max_inner))
-        return Relay(PrimalDual(kept, options, steps), choose(problem, options, _FACTORISING).build(kept))
+        newton = Deferred(lambda: choose(problem, options, _FACTORISING).build(kept))
+        return Relay(PrimalDual(kept, options, steps), newton)
 
     return Choice(
         "splitting", (*([_needs_multipliers(problem)] if problem.coupled else []), *why), build, True
@@ -284,6 +272,6 @@ Row = Callable[[Canonical, IRPNM], Choice | None]
 _FACTORISING: tuple[Row, ...] = (_conic, _central_path, _method_of_multipliers)
 _GENERAL: tuple[Row, ...] = (_primal_dual, *_FACTORISING)
 _TABLE: dict[bool, tuple[Row, ...]] = {  # by whether the model has coupled terms
-    False: (_working_set, _linear, _completion, _douglas_rachford, _primal_dual, _momentum, _snalm),
+    False: (_working_set, _linear, _completion, _douglas_rachford, _primal_dual, _snalm),
     True: (_specialist, *_GENERAL),
 }

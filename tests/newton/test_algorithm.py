@@ -213,14 +213,14 @@ def test_splitting_is_refused_without_structure():
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.45])
-def test_a_blur_without_a_spectrum_is_solved_by_momentum_steps(rho):
+def test_a_blur_without_a_spectrum_is_solved_by_splitting(rho):
     rng, kernel = np.random.default_rng(3), np.eye(3) / 6 + np.diag([0, 0.5, 0])
-    image = np.kron(rng.random((4, 4)), np.ones((4, 6)))
+    image = np.kron(rng.random((4, 4)), np.ones((8, 9)))
     seen = ndimage.convolve(image, kernel, mode="constant") + 0.05 * rng.standard_t(2, image.shape)
     X, blur = im.Variable(image.shape), im.convolution(image.shape, kernel, "constant")
     objective = im.studentt(blur @ X - seen, nu=0.1) + 0.5 * im.norm1(X)
     result = im.minimize(objective, backend=im.IRPNM(rho=rho), x0=seen, tol=1e-7)
-    assert result.success and {step["inner"] for step in result.history[1:]} == {"momentum"}
+    assert result.success and {step["inner"] for step in result.history[1:]} == {"splitting"}
     assert all(step["inner_residual"] <= step["inner_target"] for step in result.history[1:])
     assert np.all(np.diff([step.fun for step in result.history]) <= 1e-10)
     misfit = ndimage.convolve(result.x, kernel, mode="constant") - seen

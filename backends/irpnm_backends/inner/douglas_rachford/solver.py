@@ -9,19 +9,18 @@ import math
 
 from irpnm_atoms.arrays import EPS, norm
 from irpnm_backends.form.monitor import Monitor
-from irpnm_backends.inner.douglas_rachford.lifted import LiftedModel
 from irpnm_backends.inner.douglas_rachford.window import Model, Pair, Window
 from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.linalg.diagonalised import diagonalise
 
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 10, 30
+_FREE_RISE = 300  # iterations; a later rise of γ is slowed, lest a drift overshoot the kink at its end
 
 
 class DouglasRachford:
     name = "splitting"
 
-    def __init__(self, max_iterations: int | None, single_precision: bool, lifted: bool) -> None:
-        self.lifted = lifted
+    def __init__(self, max_iterations: int | None, single_precision: bool, lifted: bool = False) -> None:
         self.max_iterations, self.single_precision = max_iterations or 5000, single_precision
         self.step = 0.0
         self.products = 0
@@ -36,15 +35,13 @@ class DouglasRachford:
         pair, residual = self._resume(model), None
         last = self._iterations + math.ceil(min(self.max_iterations, budget / 2))
         while residual is None:
-            pair, residual = self._run(model.window(pair, self.step), last, monitor)
+            pair, residual = self._run(Window(model, pair, self.step), last, monitor)
             if self._iterations == self._window_end:
                 self._rebalance(model, pair)
         self._pair, self._achieved = pair, residual
         return Candidate(pair.y if model.W is None else model.W.adjoint(pair.y), residual=residual)
 
     def _model(self, subproblem: Subproblem) -> Model:
-        if self.lifted:
-            return LiftedModel(subproblem)
         curvature = diagonalise(subproblem.curvature.parts)
         assert curvature is not None
         return Model(subproblem, curvature, self.single_precision)
@@ -94,6 +91,8 @@ class DouglasRachford:
             moved, turned = norm(pair.y - self._anchor.y), norm(pair.s - self._anchor.s)
             wanted = 0.5 * moved / turned + 5 / model.largest if turned else math.inf
             factor = min(max(math.sqrt(wanted / self.step), 0.2), 5.0)
+            if factor > 1:
+                factor **= min(1.0, _FREE_RISE / self._iterations)
             self.step = min(factor * self.step, 1e12 / model.largest)
             if 0.87 < factor < 1.15:
                 length = _LONGEST_WINDOW

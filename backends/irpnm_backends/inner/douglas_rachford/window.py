@@ -6,7 +6,6 @@ With K = I − (I + γG)⁻¹ and e = 2y − z − x − γ∇f, the move is u �
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -50,9 +49,6 @@ class Model:
     def rotate(self, A: Operator) -> Operator:
         return A if self.W is None else Product(A, self.W.T)
 
-    def window(self, pair: Pair, step: float) -> Window:
-        return PlainWindow(self, pair, step)
-
     def precision(self, v: Array, exacting: bool = True) -> type:
         """The cheapest type for v. If `exacting`, the error of G·v must not spoil the target."""
         size = norm(v)
@@ -81,11 +77,12 @@ class Model:
         return residual, bool(change <= subproblem.slack)
 
 
-class Window(ABC):
-    """A run of iterations with one step γ. z is held as its first value plus an offset."""
+class Window:
+    """A run of iterations with one step γ. z is held as its first value plus an offset.
 
-    _offset: Array
-    _move: Array
+    Only the first product may need float64. The others act on the change since then, and their errors
+    shrink with it.
+    """
 
     def __init__(self, model: Model, pair: Pair, step: float) -> None:
         self.model, self.step = model, step
@@ -97,10 +94,28 @@ class Window(ABC):
             self._z0 += step * model.shift * (pair.y - model.x)
         self._weights = self._own * model.curvature.inverse_weights(1 / (self._own * step))
         self._relaxation = 0.0
+        self._y0, first = pair.y, pair.y - self._z0 - step * model.gradient
+        e = first + (pair.y - model.x)
+        self._subtract_image(e.astype(model.precision(e), copy=False), first)
+        dtype = model.precision(first, exacting=False)
+        self._weights, self._first = np.asarray(self._weights, dtype), first.astype(dtype, copy=False)
+        self._offset, self._move, self._previous, self._work = np.zeros((4, first.size), dtype)
 
-    @abstractmethod
     def advance(self) -> float:
         """One iteration. Returns the size of the move over γ, with which the residual falls."""
+        self._move, self._previous = move, previous = self._previous, self._move
+        work = self._work
+        if self._relaxation:
+            np.subtract(self._prox(self._offset), self._y0, out=work, casting="same_kind")
+            np.subtract(work, self._offset, out=move)
+            work += move
+            move += self._first
+            self._subtract_image(work, move)
+        else:
+            move[:] = self._first
+        self._relax(move, previous)
+        self._offset += np.multiply(move, self._relaxation, out=work)
+        return norm(move) / self.step
 
     def pair(self, relaxed: bool = True) -> Pair:
         """Where the iteration stands, or where it would had its last move been a plain one."""
@@ -124,36 +139,3 @@ class Window(ABC):
     def _relax(self, move: Array, previous: Array) -> None:
         # Relaxation leaves the stiff modes ringing. When they dominate, a plain iteration wipes them out.
         self._relaxation = 1.0 if move @ previous < 0 else _RELAXATION
-
-
-class PlainWindow(Window):
-    """Only the first product may need float64. The others act on the change since then, and their errors
-    shrink with it."""
-
-    _first: Array
-    _previous: Array
-    _work: Array
-
-    def __init__(self, model: Model, pair: Pair, step: float) -> None:
-        super().__init__(model, pair, step)
-        self._y0, first = pair.y, pair.y - self._z0 - step * model.gradient
-        e = first + (pair.y - model.x)
-        self._subtract_image(e.astype(model.precision(e), copy=False), first)
-        dtype = model.precision(first, exacting=False)
-        self._weights, self._first = np.asarray(self._weights, dtype), first.astype(dtype, copy=False)
-        self._offset, self._move, self._previous, self._work = np.zeros((4, first.size), dtype)
-
-    def advance(self) -> float:
-        self._move, self._previous = move, previous = self._previous, self._move
-        work = self._work
-        if self._relaxation:
-            np.subtract(self._prox(self._offset), self._y0, out=work, casting="same_kind")
-            np.subtract(work, self._offset, out=move)
-            work += move
-            move += self._first
-            self._subtract_image(work, move)
-        else:
-            move[:] = self._first
-        self._relax(move, previous)
-        self._offset += np.multiply(move, self._relaxation, out=work)
-        return norm(move) / self.step

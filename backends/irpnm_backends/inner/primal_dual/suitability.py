@@ -23,7 +23,7 @@ def worthwhile_steps(problem: Canonical) -> float:
     if problem.size < _LARGE:
         # On a linear programme these steps crawl, and the central path takes few factorisations.
         crawls = not problem.smooth and all(readable(K) for K in maps)
-        return problem.size**2 // 250 if problem.coupled and problem.matrix_free and not crawls else 0
+        return problem.size**2 // 250 if problem.matrix_free and not crawls else 0
     if problem.matrix_free:
         return math.inf
     if not problem.coupled:

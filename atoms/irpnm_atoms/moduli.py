@@ -17,11 +17,14 @@ from irpnm_atoms.penalties.grouping import AxisPartition
 
 
 class OfModuli(Function):
-    """inner(|z|) for the parts of z, where no change of sign alters the inner function."""
+    """inner(|z|) for the parts of z, where no change of sign alters the inner function.
 
-    def __init__(self, inner: Any) -> None:
-        self.inner, self.size = inner, 2 * inner.size
-        self.pairs = AxisPartition(inner.size, 2, 1)
+    With a `width` other than 2, the moduli are the Euclidean norms of rows of that length.
+    """
+
+    def __init__(self, inner: Any, width: int = 2) -> None:
+        self.inner, self.width, self.size = inner, width, width * inner.size
+        self.pairs = AxisPartition(inner.size, width, 1)
 
     @property
     def formulas(self) -> Formulas:  # type: ignore[override]
@@ -29,13 +32,13 @@ class OfModuli(Function):
         return Formulas(f"{value}, at the moduli u = |z|", rf"{latex},\ u = |z|")
 
     def moduli(self, u: Array) -> Array:
-        return np.abs(as_complex(u))
+        return np.abs(as_complex(u)) if self.width == 2 else self.pairs.norms(u)
 
     def phases(self, u: Array, sizes: Array) -> Array:
         """The parts of z/|z|, which is taken as 1 at zero."""
         zero = sizes < np.finfo(sizes.dtype).tiny
         phases = self.pairs.times(1 / (sizes + zero), u)
-        phases[::2] += zero
+        phases[:: self.width] += zero
         return phases
 
     def value(self, u: Array) -> float:
@@ -62,12 +65,12 @@ class OfModuli(Function):
 
     def merge_key(self) -> Hashable | None:
         key = self.inner.merge_key()
-        return None if key is None else (type(self), key)
+        return None if key is None else (type(self), self.width, key)
 
     @classmethod
     def concatenate(cls, functions: Sequence[Any]) -> Function:
         inner = [function.inner for function in functions]
-        return cls(type(inner[0]).concatenate(inner))
+        return cls(type(inner[0]).concatenate(inner), functions[0].width)
 
     def conic(self, u: Rows, cones: Cones) -> Rows:
         """A convex even function grows with each modulus, so that bounds on the moduli will do."""

@@ -17,7 +17,7 @@ from irpnm_backends.form.monitor import Certificate, Iteration, Monitor, Multipl
 from irpnm_backends.form.options import IRPNM, Backend
 from irpnm_backends.form.request import Start
 from irpnm_backends.inner.primal_dual.narrowing import narrowed
-from irpnm_backends.newton.thresholding.method import weakly_convex_start
+from irpnm_backends.newton.thresholding.method import against_origin, weakly_convex_start
 from irpnm_backends.verdict.feasibility import DistanceInside
 from irpnm_backends.verdict.guards import require_numbers
 from irpnm_backends.verdict.stopping import tolerances
@@ -40,6 +40,7 @@ def chosen(problem: Canonical, start: Start, monitor: Monitor, backend: Backend)
             x, multipliers = narrowed(point, start.workspace, single, monitor)
         else:
             x, multipliers = _from_surrogate(problem, x, monitor)
+            x = against_origin(problem, x, monitor)
     x = weakly_convex_start(problem, x, monitor) if backend.tuned else x
     return replace(start, x=off_saddle(problem, x), multipliers=multipliers)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -22,7 +21,7 @@ from irpnm_backends.inner.conic.solver import feasible_points, snapped
 from irpnm_backends.inner.conic.suitability import affordable, quick
 from irpnm_backends.verdict import rays
 from irpnm_backends.verdict.conditioning import Crippled, Restatement, restated, without_g
-from irpnm_backends.verdict.domains import Limit, eased, limits
+from irpnm_backends.verdict.domains import eased, limits
 from irpnm_backends.verdict.entrywise import Entrywise
 from irpnm_backends.verdict.farkas import refute
 from irpnm_backends.verdict.feasibility import distances
@@ -204,26 +203,29 @@ def feasible_point(problem: Canonical, monitor: Monitor) -> Array | None:
     if not found:
         return np.zeros(problem.size)
     closed = Canonical(problem.size, (), Zero(problem.size), coupled=tuple(limit.term for limit in found))
-    tolerance = tolerances(problem).feasibility
-    for x in _candidates(problem, closed, found, monitor):
+    tolerance, far_out = tolerances(problem).feasibility, []
+
+    def inside(x: Array) -> bool:
         rows = Entrywise(closed.at(x))
-        inside = rows.rows(tolerance) <= 1 and math.isfinite(problem.at(x).f)
-        if inside and (iterative(problem) or not rows.swamped()):  # far out, any row seems to hold
-            return x
-    return None
+        if not (rows.rows(tolerance) <= 1 and math.isfinite(problem.at(x).f)):
+            return False
+        far_out.append(not iterative(problem) and rows.swamped())  # where any row seems to hold
+        return not far_out[-1]
 
-
-def _candidates(
-    problem: Canonical, closed: Canonical, found: list[Limit], monitor: Monitor
-) -> Iterator[Array]:
     for margin in _MARGINS if any(limit.open for limit in found) else (0.0,):
         sets = replace(closed, coupled=tuple(eased(limit, margin) for limit in found))
         if affordable(sets):
-            yield from map(problem.g.project, feasible_points(sets.size, sets.coupled, found, monitor))
+            for x in map(problem.g.project, feasible_points(sets.size, sets.coupled, found, monitor)):
+                if inside(x):
+                    return x
+        if far_out:  # the least distance would be lost in rounding
+            return None
         search = Monitor(None, _MOST_STEPS, monitor.deadline)
         with suppress(Stop):
             plan.run_default(distances(problem.size, sets.coupled), np.zeros(problem.size), search)
         monitor.tick()
         if search.best is not None:
-            yield problem.g.project(search.best.point.x)
+            if inside(x := problem.g.project(search.best.point.x)):
+                return x
             refute(found, search.best.point.slopes, monitor)
+    return None

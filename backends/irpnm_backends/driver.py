@@ -69,7 +69,7 @@ def _solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
         problem = condensed(problem, request.previous, request.workspace, request.solves_ahead)
         crawl = Crawl(problem, monitor.tol is None and backend.tuned)
         monitor.observers = [*request.observers, watch.observe, crawl.observe]
-        monitor.onlookers = [*request.onlookers, watch.observe, Divergence(monitor).observe, crawl.observe]
+        monitor.onlookers = [*request.onlookers, watch.observe, Divergence(monitor).observe, crawl.look_on]
         outcome = _attempt(problem, backend, request, monitor, watch)
         if crawl.stopped and outcome.status == "stalled":  # the columns were not to blame after all
             onward = replace(request, x=outcome.point.x, multipliers=outcome.multipliers, previous=None)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.maps import algebra
-from irpnm_atoms.maps.explicit import Selection
+from irpnm_atoms.maps.explicit import Selection, Triplets
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.box import Box
 from irpnm_atoms.penalties.calculus import Tight, Zero
@@ -98,7 +98,10 @@ def assemble(
         else:
             _add_nonconvex(assembly, piece, free, [columns for _, columns in symmetric])
     parts = list(assembly.blocks)
-    for variable, columns in symmetric:
+    bare = [pair for pair in symmetric if pair[1].size > 1 and _bare(assembly, pair[1], free)]
+    parts += [_symmetries(assembly, bare, free)] if len(bare) > 1 else []
+    done = {variable.id for variable, _ in bare} if len(bare) > 1 else set()
+    for variable, columns in (pair for pair in symmetric if pair[0].id not in done):
         if (symmetrised := _add_symmetry(assembly, variable, columns, parts, free)) is None:
             return assemble(size, pieces, symmetric, losses, [*barred, columns])
         parts = symmetrised
@@ -294,6 +297,25 @@ def _on_hyperplane(piece: Piece, columns: Array, separable: Penalty) -> Penalty 
     normal = piece.operator.adjoint(np.ones(1))[columns]
     level = float(np.sum(bounds[0] + piece.offset))
     return OnHyperplane(separable, normal, level) if intersects(separable, normal, level) else None
+
+
+def _bare(assembly: Assembly, columns: Array, free: Array) -> bool:
+    return bool(free[columns].all()) and not any(assembly.entries.stages(columns))
+
+
+def _symmetries(assembly: Assembly, variables: Sequence[tuple[Variable, Array]], free: Array) -> Block:
+    """One term for all symmetric variables on which g has nothing else, since there may be hundreds."""
+    squares = [columns.reshape(variable.shape) for variable, columns in variables]
+    columns, mirror = (np.concatenate([s.ravel(order) for s in squares]) for order in "CF")
+    upper, counts = np.flatnonzero(columns < mirror), [(s.size - len(s)) // 2 for s in squares]
+    rows, signs = np.tile(np.arange(upper.size), 2), np.repeat([1.0, -1.0], upper.size)
+    operator = Triplets((upper.size, free.size), rows, np.append(columns[upper], mirror[upper]), signs)
+    sources = [(variable, count) for (variable, _), count in zip(variables, counts, strict=True)]
+    piece = Piece(Box(upper.size, 0.0, 0.0), algebra.settle(operator), 0.0, sources)
+    assembly.merge("symmetry", piece, "are symmetrised inside the prox, which keeps them so")
+    free[columns], places = False, np.empty(free.size, dtype=np.intp)
+    places[columns] = np.arange(columns.size)
+    return Block(columns, OnSymmetric(Zero(columns.size), places[mirror]), ())
 
 
 def _add_symmetry(

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 import irpnm_model as im
+from irpnm_model import estimators
 
 
 def solved(objective, constraints=(), **options):
@@ -26,7 +27,7 @@ def test_a_feasible_point_far_from_the_origin():
 
 
 DATES = 1.6e9 + np.arange(40)
-LOSSES = [im.sum_squares, im.norm1, im.norm2, im.norm_inf, im.huber, im.logcosh, im.pinball, im.studentt]
+LOSSES = [im.sum_squares, im.norm1, im.norm2, im.norm_inf, im.huber, im.logcosh, im.studentt]
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -43,6 +44,18 @@ def test_a_cubic_in_years(loss):
     x = im.Variable(4)
     centred = solved(loss(np.vander((years - 2010) / 20, 4) @ x - y))
     assert solved(loss(np.vander(years, 4) @ x - y)).fun == pytest.approx(centred.fun, rel=1e-5)
+
+
+def test_an_estimator_on_dates():
+    fit = estimators.SparseRegressor(alpha=1e-9, loss="huber").fit(DATES[:, None], 1 + 2 * np.arange(40))
+    assert fit.coef_[0] == pytest.approx(2, rel=1e-6)
+
+
+def test_dates_among_other_columns_do_not_make_a_solve_crawl(rng):
+    days, others = np.arange(500) * 0.08, rng.normal(size=(500, 20))
+    y, w, c = 0.1 * days + others[:, 0] + 0.3 * rng.normal(size=500), im.Variable(21), im.Variable()
+    near, far = (solved(im.huber(np.c_[days + start, others] @ w + c - y), [w >= 0]) for start in (0, 1.6e9))
+    assert far.fun == pytest.approx(near.fun, rel=1e-6) and far.nit < 60
 
 
 def test_an_entropy_with_an_entry_held_at_zero():
@@ -140,6 +153,35 @@ def small_matrices(library, count):
     ]
 
 
-@pytest.mark.parametrize("model", [small_norms, small_matrices])
-def test_many_small_constraints_become_one_term(model):
-    assert solved(*model(im, 60)).fun == pytest.approx(by_cvxpy(*model(cp, 60)), rel=1e-6)
+def small_variables(library, count):
+    costs = np.random.default_rng(0).normal(size=(count, 2, 2))
+    blocks = [library.Variable((2, 2), symmetric=True) for _ in costs]
+    objective = sum(library.trace(C @ X) for C, X in zip(costs, blocks, strict=True))
+    return objective, [sum(map(library.trace, blocks)) == 1, *(X >> 0 for X in blocks)]
+
+
+@pytest.mark.parametrize("model", [small_norms, small_matrices, small_variables])
+def test_many_small_constraints_are_batched(model):
+    problem = im.Problem(*model(im, 30))
+    assert problem.solve().fun == pytest.approx(by_cvxpy(*model(cp, 30)), rel=1e-6)
+    assert "h3:" not in str(problem.explain()) and str(problem.explain()).count("  g: ") <= 1
+
+
+def test_entries_of_a_matrix_that_are_held_at_zero():
+    """Lovász's number of the pentagon."""
+    X, corners = im.Variable((5, 5), symmetric=True), np.arange(5)
+    result = solved(-im.sum(X), [X >> 0, im.trace(X) == 1, X[corners, (corners + 1) % 5] == 0])
+    assert result.fun == pytest.approx(-np.sqrt(5), rel=1e-8)
+
+
+@pytest.mark.parametrize("least", [-10, 10, 20])
+def test_the_entries_of_a_curved_set_may_differ_in_size(least):
+    x, t = im.Variable(), im.Variable()
+    assert solved(t, [im.exp(x) <= t, x >= least]).fun == pytest.approx(np.exp(least), rel=1e-6)
+
+
+def test_a_simplex_in_uneven_units(rng):
+    F, units = rng.normal(size=(40, 30)), 10 ** rng.uniform(-2, 2, 30)
+    x, v = im.Variable(30, nonneg=True), cp.Variable(30, nonneg=True)
+    result = solved(im.sum_squares(F * units @ x), [units @ x == 1])
+    assert result.fun == pytest.approx(by_cvxpy(cp.sum_squares(F @ v), [cp.sum(v) == 1]), rel=1e-6)

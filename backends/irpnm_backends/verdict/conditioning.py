@@ -57,6 +57,11 @@ class Crawl:
         self.problem, self._wanted, self.stopped = problem, wanted, False
         self._seen, self._earlier = 0, math.inf
 
+    def look_on(self, entry: Iteration, visit: Visit) -> None:
+        """Inner points count half, since a healthy central path passes a dozen before it gains much."""
+        if entry.iteration % 2 == 0:
+            self.observe(entry, visit)
+
     def observe(self, entry: Iteration, visit: Visit) -> None:
         point, multipliers, certificate = visit
         if self.stopped or not self._wanted or point.problem is not self.problem or certificate.passed:

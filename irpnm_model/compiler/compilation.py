@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -147,7 +148,8 @@ class Compilation:
         symmetric = [(v, self.layout.columns(v)) for v in self.layout.variables if v.symmetric]
         assembly = assemble(size, penalties, symmetric, () if textbook else smooth)
         assembly.rules[:0] = rules
-        g, g_terms = assembly.g, [piece.term() for piece in assembly.members]
+        term = cache(Piece.term)  # most pieces are stated too, and a label is slow to write
+        g, g_terms = assembly.g, list(map(term, assembly.members))
         ridge = fold_ridge(smooth, assembly) if textbook else 0.0
         if np.any(ridge):
             g = AddedQuadratic(g, ridge)
@@ -157,14 +159,14 @@ class Compilation:
         implied = [piece for piece in assembly.members if isinstance(piece.sources[0][0], Variable)]
         canonical = Canonical(
             size,
-            smooth=tuple(piece.term() for piece in smooth),
+            smooth=tuple(map(term, smooth)),
             g=g,
             g_terms=tuple(g_terms),
-            coupled=tuple(piece.term() for piece in assembly.coupled),
+            coupled=tuple(map(term, assembly.coupled)),
             linear=linear,
             constant=constant,
             convex=all(piece.function.surely_convex for piece in stated),
-            stated=tuple(piece.term() for piece in stated + implied),
+            stated=tuple(map(term, stated + implied)),
         )
         if nonlinear:
             composites = tuple(part.term for part in nonlinear)

@@ -83,7 +83,12 @@ class Matrix(Operator):
 
     @cached_property
     def _squared_norms(self) -> Array:
-        return squared_column_norms(self.values, 1.0)
+        A = self.values
+        if not self.sparse:
+            return np.vecdot(A, A, axis=0) if A.flags.f_contiguous else squared_column_norms(A, 1.0)
+        if not A.has_canonical_format:
+            return squared_column_norms(A, 1.0)
+        return np.ones(A.shape[0]) @ type(A)((A.data * A.data, A.indices, A.indptr), A.shape)
 
     def gram_diagonal(self, weights: PerEntry) -> Array:
         weights = collapse(weights)

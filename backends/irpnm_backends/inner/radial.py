@@ -70,14 +70,18 @@ class Radial:
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
         judge, (weight, radius) = Judge(subproblem, monitor), self.profile
         y, z = subproblem.point.x, subproblem.point.coupled_arguments[0]
-        s = first = self._first(subproblem, z)
+        s = first = solved = self._first(subproblem, z)
         finest = 0.1 * subproblem.target * tolerances(subproblem.point.problem).stationarity
         low, high, miss, before, point = 0.0, math.inf, 1.0, None, None
         for _ in range(_MOST_TRIALS):
             if not _VANISHING * first < s < first / _VANISHING:
                 break
             accuracy = max(finest, 1e-2 * miss**2)
-            point = self._minimiser(squared(subproblem.model, s).resumed(y, point), accuracy, monitor)
+            start = squared(subproblem.model, s).resumed(y, point)
+            if point is not None:  # the square's part of the gradient only changes in size
+                rest = subproblem.model.at(y).gradient
+                start.gradient = rest + solved / s * (point.gradient - rest)
+            point, solved = self._minimiser(start, accuracy, monitor), s
             y, z = point.x, point.arguments[-1]
             # Aim a little inside a ball, so that the point is feasible.
             goal = weight * s + radius * (1 - finest)

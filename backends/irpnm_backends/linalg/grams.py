@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,10 +18,15 @@ from irpnm_atoms.symmetric import Diagonal, Symmetric
 from irpnm_backends.linalg.sparse import gram_of_rows, kernels, stored
 
 BLAS_SPEEDUP = 20  # of matrix products over matrix-vector products, for each operation
+_CACHED_ENTRIES = 2**17
 
 
 def weighted_gram(rows: Array, weights: Array) -> Array:
     """RᵀWR for a dense R. BLAS does half the work for a matrix times its own transpose."""
+    height = max(_CACHED_ENTRIES // max(rows.shape[1], 1), 4 * rows.shape[1])
+    if len(rows) > 2 * height:  # a scaled copy of all the rows would cost as much as the product
+        blocks = (slice(first, first + height) for first in range(0, len(rows), height))
+        return reduce(np.add, (weighted_gram(rows[at], weights[at]) for at in blocks))
     if not weights.min(initial=0.0) >= 0:
         return rows.T @ scale_rows(rows, weights)
     rooted = scale_rows(rows, np.sqrt(weights))

@@ -185,23 +185,21 @@ class Restricted:
 
     @cached_property
     def _single(self) -> Array | None:
-        """The columns at unit length in float32, where halving the memory traffic pays for the copy."""
-        if self.columns is None or self.sparse or self.work < 4 * SMALL_WORK:
+        """The Gram matrix or the columns in float32, where halving the memory traffic pays for the copy."""
+        held = self.columns if self._gram is None else self._gram
+        if held is None or self.sparse or self.work < SMALL_WORK:
             return None
-        return (
-            np.multiply(self.columns, 1 / np.sqrt(self.diagonal), dtype=np.float32)
-            if fits_single(self.diagonal.max() ** 0.5) and fits_single(self.diagonal.min() ** 0.5)
-            else None
-        )
+        fit = fits_single(self.diagonal.max()) and fits_single(self.diagonal.min())
+        return held.astype(np.float32) if fit else None
 
     def rough_apply(self, v: Array) -> Array | None:
         """G·v to about six digits, or None if that is no cheaper than all of them."""
         if self._single is None:
             return None
-        root = np.sqrt(self.diagonal)
-        length = norm(root * v) or 1.0
-        product = (self._single @ (root * v / length).astype(np.float32)) @ self._single
-        return length * root * product + self.shift * v
+        length = norm(v) or 1.0
+        image = self._single @ np.multiply(v, 1 / length, dtype=np.float32 if fits_single(length) else float)
+        product = image @ self._single if self._gram is None else image
+        return np.multiply(product, length, dtype=float) + self.shift * v
 
     def block(self, chosen: Array) -> Array:
         """A dense principal submatrix, as a new array."""

@@ -10,7 +10,8 @@ from irpnm_backends.inner.working_set.support import divisible
 
 _FIRST_SIZE = 100
 _FIRST_GROUPS = 20
-_SPARSE_SHARE = 25  # a few steps on this share of sparse columns cost less than one pass over all
+_STEPPED_SHARE = 25  # a few steps on this share of the columns cost less than one pass over all
+_CACHED = 4e6  # dense entries; a pass over fewer costs less than the Python of a round
 _SWEPT_SHARE = 4  # coordinate descent soon drops the columns that it does not need
 
 
@@ -23,8 +24,8 @@ class Chooser:
         self.labels = None if self.divided.separable else self.divided.groups()
         maps = [operator for operator, _ in subproblem.curvature.parts]
         self.rows, self.first = sum(A.shape[0] for A in maps), _FIRST_SIZE * (10 if remote else 1)
-        if all(A.sparse and A.explicit for A in maps):
-            self.first = max(self.first, self.g.size // (_SWEPT_SHARE if sweeps else _SPARSE_SHARE))
+        if all(A.sparse and A.explicit for A in maps) or sum(A.entries for A in maps) > _CACHED:
+            self.first = max(self.first, self.g.size // (_SWEPT_SHARE if sweeps else _STEPPED_SHARE))
 
     def _urge(self, y: Array, gradient: Array, factor: float) -> Array:
         """How far a step with this multiple of the gradient moves each entry or group, squared."""

@@ -23,10 +23,13 @@ _BATCH = 8
 _MOST_BATCHES = 500
 _SWEEPS = 25  # in a batch of coordinate descent; entries that it drops wait for the next
 _MOST_FACTORISED = 3000
+_ROUNDING = 1e-4  # the fall of the residual after which the errors of float32 would show
 
 
 class Quadratic(Fista):
     """⟨slope, y − y₀⟩ + ½⟨y − y₀, G(y − y₀)⟩ + g(y). `y` and `gradient` are the best point and its slope."""
+
+    newton_first = True
 
     def __init__(
         self,
@@ -40,30 +43,47 @@ class Quadratic(Fista):
         super().__init__(g, y, slope, valid_metric(G.diagonal, g))
         self.G, self.is_small, self._metric = G, G.work < SMALL_WORK, metric
         self._root, self._unit = np.sqrt(metric), 1 / metric
-        self._single_precision, self._may_round, self.rounded = single_precision, False, False
+        self._single_precision, self._rounded = single_precision, False
+        self._exact = y, slope
 
     def residual(self, y: Array, gradient: Array) -> float:
         return norm(self._root * (y - self.g.prox(y - self._unit * gradient, self._unit)))
 
-    def exact_gradient(self, start: Array, slope: Array) -> Array:
-        """`gradient` without the errors of float32, given the gradient at another point."""
-        return slope + self.G.apply(self.y - start) if self.rounded else self.gradient
+    def like(self, G: Restricted | Narrowed, y: Array, slope: Array) -> Quadratic:
+        """Another quadratic on the same entries."""
+        return type(self)(G, self.g, y, slope, self._metric, self._single_precision)
 
-    def solve(self, needed: float, wanted: float, monitor: Monitor, settled: bool) -> bool:
+    def resume(self, y: Array, slope: Array) -> None:
+        """Go on with the same G, from a point where the slope is another."""
+        self.restart(y, slope)
+        self._exact = y, slope
+
+    def _refresh(self) -> None:
+        """Rid the gradient of the errors of float32."""
+        if self._rounded:
+            exact = self._exact[1] + self.G.apply(self.y - self._exact[0])
+            self.before = self.before[0], self.before[1] + (exact - self.gradient)
+            self.gradient, self._exact, self._rounded = exact, (self.y, exact), False
+
+    def solve(
+        self, needed: float, wanted: float, monitor: Monitor, settled: bool, batches: int = _MOST_BATCHES
+    ) -> bool:
         """Aim at the residual `wanted`, and say whether `needed` was reached. If the active set is likely
         to have `settled`, a cheap Newton step comes first."""
-        if settled:
+        if settled and self.newton_first:
             self._newton(_NEWTON_OVERHEAD + _BATCH * (self.G.work + _OVERHEAD), wanted, monitor)
-        residual = first = self.residual(self.y, self.gradient)
+        residual = trusted = self.residual(self.y, self.gradient)
         patience = 0.5 if self.is_small else 1.5  # work spent on steps before a Newton step, over its cost
         spent, last = 0.0, _MOST_BATCHES
-        for count in range(_MOST_BATCHES):
-            # The rounding errors of float32 have added up to this much.
-            if residual <= wanted or count > last or (self.rounded and residual <= 1e-5 * first):
+        for count in range(batches):
+            if residual <= wanted or count > last:
                 break
             monitor.tick()
             batch = self._advance(count, wanted)
             previous, residual, spent = residual, self.residual(self.y, self.gradient), spent + batch
+            if self._rounded and residual <= max(wanted, _ROUNDING * trusted):
+                self._refresh()
+                residual = trusted = self.residual(self.y, self.gradient)
             if residual <= needed:
                 last = min(last, 4 * count + 8)
             if residual > wanted:
@@ -73,19 +93,19 @@ class Quadratic(Fista):
                 if (found := self._newton(min(spent / patience, ahead), wanted, monitor)) is not None:
                     spent, patience = 0.0, patience * (1 if found else 2)
                     residual = self.residual(self.y, self.gradient)
-        return residual <= max(needed, 1e-5 * first * self.rounded)
+        self._refresh()
+        return residual <= needed
 
     def _advance(self, count: int, wanted: float) -> float:
         """Take the batch of steps with this number, and return its cost."""
-        self._may_round = self._single_precision and count >= 2
         steps = 2 if isinstance(self.G, Narrowed) and self.G.inverse else _BATCH
         for _ in range(steps):
             self.step(self._times)
-        return steps * (self.G.work + _OVERHEAD)
+        return steps * (self.G.work * (0.5 if self._rounded else 1.0) + _OVERHEAD)
 
     def _times(self, v: Array) -> Array:
-        rough = self.G.rough_apply(v) if self._may_round else None
-        self.rounded |= rough is not None
+        rough = self.G.rough_apply(v) if self._single_precision else None
+        self._rounded |= rough is not None
         return self.G.apply(v) if rough is None else rough
 
     def _newton(self, budget: float, wanted: float, monitor: Monitor) -> bool | None:
@@ -106,6 +126,7 @@ class Quadratic(Fista):
             )
         ):
             return None
+        self._refresh()
         pull = shifted - near
         slope = self.gradient + G.apply(near - y) + pull / step
         try:
@@ -137,6 +158,7 @@ class Coordinatewise(Quadratic):
     """The same, with compiled coordinate descent for steps. G has sparse columns, and g has `ramps`."""
 
     G: Restricted
+    newton_first = False  # a few sweeps cost less than any factorisation
 
     @cached_property
     def _descent(self) -> Descent:

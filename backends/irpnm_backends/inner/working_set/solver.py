@@ -15,17 +15,19 @@ from irpnm_atoms.penalties.merge import is_zero
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.monitor import Monitor
+from irpnm_backends.form.scales import scaled_residual
 from irpnm_backends.inner.coordinates import ramps
-from irpnm_backends.inner.subproblem import Candidate, InnerSolver, Subproblem
+from irpnm_backends.inner.subproblem import Candidate, InnerSolver, Step, Subproblem
 from irpnm_backends.inner.working_set.choice import Chooser
 from irpnm_backends.inner.working_set.quadratic import Coordinatewise, Quadratic
+from irpnm_backends.inner.working_set.refinement import refined
 from irpnm_backends.inner.working_set.support import divisible
-from irpnm_backends.linalg.curvature import exact_curvature, part_images
+from irpnm_backends.linalg.curvature import Curvature, exact_curvature, part_images
 from irpnm_backends.linalg.diagonalised import mapped_terms
 from irpnm_backends.linalg.narrowed import Narrowed, repeats
 from irpnm_backends.linalg.restricted import GramCache, Restricted, weighted_parts
 
-_WORTHWHILE = 5e4  # matrix entries
+_WORTHWHILE = 1e4  # matrix entries
 _MOST_REMOTE = 5000
 _ROUNDS = 40
 _ALL = 1 - 1e-9  # a set with this share of the residual holds every entry that wants to move
@@ -77,6 +79,10 @@ def reasons(problem: Canonical, asked: bool) -> tuple[str, ...] | None:
     return ("The matrices are stored and g has a cheap prox, so only the columns that matter are read.",)
 
 
+def _on_columns(G: Curvature, cache: GramCache | None, index: Array) -> Restricted | Narrowed:
+    return Narrowed(G, index) if cache is None else Restricted(cache, G.shift, index)
+
+
 class WorkingSet:
     """Hands over to `fallback` for good if a restricted problem is too ill-conditioned for it."""
 
@@ -85,6 +91,7 @@ class WorkingSet:
     def __init__(self, fallback: InnerSolver, workspace: dict[str, Any], single_precision: bool) -> None:
         self.single_precision = single_precision
         self.fallback, self.workspace, self.failed = fallback, workspace, False
+        self._last: tuple[Array, Quadratic] | None = None  # a set that held all entries that wanted to move
 
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
         found = None if self.failed else self._solve(subproblem, monitor)
@@ -92,24 +99,24 @@ class WorkingSet:
             self.failed, self.name = True, self.fallback.name
         return found or self.fallback.solve(subproblem, monitor)
 
-    def _cache(self, subproblem: Subproblem) -> GramCache | None:
-        if not _by_columns(subproblem.point.problem):
+    def _cache(self, problem: Canonical, G: Curvature) -> GramCache | None:
+        if not _by_columns(problem):
             return None
-        parts, cache = weighted_parts(subproblem.curvature), self.workspace.get("gram")
+        parts, cache = weighted_parts(G), self.workspace.get("gram")
         if cache is None or not cache.adopt(parts):
             cache = self.workspace["gram"] = GramCache(parts)
         return cache
 
     def _solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate | None:
         point, G, target = subproblem.point, subproblem.curvature, subproblem.target
-        problem, cache = point.problem, self._cache(subproblem)
+        problem, cache = point.problem, self._cache(point.problem, G)
         remote = cache is not None and cache.remote
         sweeps = cache is not None and cache.compiled and not remote and ramps(problem.g) is not None
         chooser = Chooser(subproblem, remote, sweeps)
         # With the Gram matrix of an earlier solve, the exact solution costs less than one more round.
         resumed = cache is not None and cache.known.size > 0
         y, gradient = point.x, point.gradient
-        residual = subproblem.residual(y, gradient)
+        residual = scaled_residual(point, subproblem.metric)
         # Going beyond the target costs less than another outer step, with its passes over all the data.
         ideal = min(0.5 * target, max(0.3 * subproblem.final, 0.0 if problem.quadratic else 0.1 * target))
         for number in range(_ROUNDS):
@@ -119,7 +126,7 @@ class WorkingSet:
             whole = index.size == y.size
             index = index if whole or cache is None else cache.arranged(index)
             small = (Coordinatewise if sweeps else Quadratic)(
-                Narrowed(G, index) if cache is None else Restricted(cache, G.shift, index),
+                _on_columns(G, cache, index),
                 problem.g if whole else chooser.divided.take(index),
                 y[index],
                 gradient[index],
@@ -128,35 +135,49 @@ class WorkingSet:
             )
             own = small.residual(small.y, small.gradient)
             # A step that a further one must follow anyway need not look for entries that it sets moving.
-            frozen = not (number or problem.convex_quadratic or subproblem.strict) and own >= _ALL * residual
+            passing = not (number or problem.convex_quadratic or subproblem.strict)
+            frozen = passing and own >= _ALL * residual
             # While columns are missing, accuracy would be wasted. On the client it costs no round trip.
             if whole or remote or frozen:
                 needed, wanted = 0.5 * target, ideal
             elif complete:
                 needed = max(0.5 * target, 0.003 * residual)
                 near = (1e-2 if needed == 0.5 * target else 1) * needed
-                wanted = ideal if (small.is_small and not sweeps) or resumed else max(ideal, near)
+                wanted = ideal if small.is_small or resumed else max(ideal, near)
             else:
                 needed = wanted = min(max(0.5 * target, 0.1 * residual), 0.3 * own)
             settled = complete and wanted < 0.01 * residual and 4 * np.count_nonzero(small.y) >= index.size
             if not small.solve(needed, wanted, monitor, bool(settled)):
                 return None
+            self._last = (index, small) if complete and not remote else None
             y = y.copy()
             y[index] = small.y
             reached = problem.at(y)
-            if whole and not small.rounded:
+            if whole:
                 return self._candidate(subproblem, reached, small.gradient)
-            if frozen:
-                gradient = gradient.copy()
-                gradient[index] = small.exact_gradient(point.x[index], point.gradient[index])
-            else:
-                gradient = self._model_gradient(subproblem, reached)
+            if passing:
+                # The model's gradient costs a pass over the data, and the next step needs the true one.
+                stale = gradient.copy()
+                stale[index] = small.gradient
+                estimate = (
+                    subproblem.residual(y, stale) if frozen else scaled_residual(reached, subproblem.metric)
+                )
+                if estimate <= target:
+                    return self._candidate(subproblem, reached, stale, estimate)
+            gradient = self._model_gradient(subproblem, reached)
             if (residual := subproblem.residual(y, gradient)) <= target:
                 return self._candidate(subproblem, reached, gradient, residual)
-            if frozen:
-                gradient = self._model_gradient(subproblem, reached)
-                residual = subproblem.residual(y, gradient)
         return None
+
+    def refine(self, step: Step, monitor: Monitor) -> Point | None:
+        """An extra step of Algorithm 1, on the last working set."""
+        last, self._last = self._last, None
+        if last is None or self.failed or step.length < 1 or step.model.point.problem.convex_quadratic:
+            return None
+        return refined(step, *last, self._restricted, monitor)
+
+    def _restricted(self, problem: Canonical, G: Curvature, index: Array) -> Restricted | Narrowed:
+        return _on_columns(G, self._cache(problem, G), index)
 
     @staticmethod
     def _model_gradient(subproblem: Subproblem, reached: Point) -> Array:

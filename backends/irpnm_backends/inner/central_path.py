@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,13 +30,16 @@ from irpnm_backends.linalg.curvature import Curvature, exact_curvature
 from irpnm_backends.linalg.entries import banded
 from irpnm_backends.linalg.saddle import Compliant
 from irpnm_backends.linalg.systems import NewtonSystem, readable
+from irpnm_backends.verdict.stopping import tolerances
 
+TRAIL = "the central path's trail"  # its key in a workspace
 _MOST_STEPS = 80
 _STIFFEST = 1e14
 _EQUALITY = 1e9
 _LEAST_COMPLIANCE = 1e-28  # only so that repeated rows leave the system regular
 _WARM_MARGIN = 3.0  # a warm start's excess, over that of the point where the new subproblem begins
 _WARM_STEPS = 20  # after these a cold start would have been no slower
+_FAR, _MOST_UNJUDGED = 10.0, 4  # a gap this many times the target's needs no verdict, for so many steps
 _Solve = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -112,26 +115,42 @@ class CentralPath:
 
     name = "central path"
 
-    def __init__(self, terms: Sequence[Term[Penalty]]) -> None:
+    def __init__(self, terms: Sequence[Term[Penalty]], workspace: dict[str, Any] | None = None) -> None:
         self._kinks = _Kinks(terms)
-        self._trail: list[_Waypoint] = []
+        self._workspace = {} if workspace is None else workspace
+        self._settled = False  # whether the last subproblem was finished on its active set
+
+    def _trail_for(self, problem: Canonical) -> list[_Waypoint]:
+        """That of any model with the same nonsmooth terms, such as the one that gave the start."""
+        coupled, g, trail = self._workspace.get(TRAIL, (None, None, []))
+        trail = trail if coupled is problem.coupled and g is problem.g else []
+        self._workspace[TRAIL] = problem.coupled, problem.g, trail
+        return trail
 
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
-        judge = Judge(subproblem, monitor)
-        path = _Path(subproblem.model.at(subproblem.point.x), self._kinks, judge)
-        while self._trail and self._trail[-1].excess < _WARM_MARGIN * subproblem.certificate.excess:
-            self._trail.pop()
-        if self._trail and not subproblem.exact:
-            _, path.x, path.y, path.gaps, path.rooms = self._trail[-1]
-            if path.run(self._trail, _WARM_STEPS):
+        judge, trail = Judge(subproblem, monitor), self._trail_for(subproblem.point.problem)
+        x = subproblem.point.x
+        if self._settled and (judge.passes(x, subproblem.multipliers) or finish(judge)):
+            return judge.candidate
+        path = _Path(subproblem.model.at(x), self._kinks, judge)
+        while trail and trail[-1].excess < _WARM_MARGIN * subproblem.certificate.excess:
+            trail.pop()
+        if trail and not subproblem.exact:
+            _, path.x, path.y, path.gaps, path.rooms = trail[-1]
+            if path.run(trail, _WARM_STEPS) or self._finished(judge):
                 return judge.candidate
-        self._trail = []
+        trail.clear()
         path.start()
-        if not (path.run(self._trail, _MOST_STEPS) or finish(judge)) and _CarefulPath.suits(path):
-            self._trail, path = [], _CarefulPath(path.origin, self._kinks, judge)
+        if not (path.run(trail, _MOST_STEPS) or self._finished(judge)) and _CarefulPath.suits(path):
+            trail.clear()
+            path = _CarefulPath(path.origin, self._kinks, judge)
             path.start()
             path.run([], _MOST_STEPS)
         return judge.candidate
+
+    def _finished(self, judge: Judge) -> bool:
+        self._settled = finish(judge)
+        return self._settled
 
 
 class _Path:
@@ -192,17 +211,25 @@ class _Path:
     def run(self, trail: list[_Waypoint], most_steps: int) -> bool:
         """Whether a point passed."""
         judge, least, idle, lowest = self.judge, math.inf, 0, math.inf
-        for _ in range(most_steps):
+        # Only constraints can fail to be met, which the monitor sees from the points that are judged.
+        hasty = judge.monitor.tol is None and all(t.function.full_domain for t in self.problem.coupled)
+        allowed = tolerances(self.problem).gap * judge.scales.energy
+        for number in range(1, most_steps + 1):
             self._advance()
             if not np.isfinite(self.x).all():
                 break
-            mean = float(self.gaps @ self.rooms) / max(self.gaps.size, 1)
-            passed = judge.passes(*self._snapped(), fresh=False)
+            gap = float(self.gaps @ self.rooms)
+            mean = gap / max(self.gaps.size, 1)
+            if hasty and number % _MOST_UNJUDGED and gap > _FAR * judge.subproblem.target * allowed > 0:
+                passed, excess, recorded = False, least, gap / allowed
+            else:
+                passed = judge.passes(*self._snapped(), fresh=False)
+                excess, recorded = judge.errors.excess, judge.excess
+                allowed = tolerances(self.problem).gap * judge.scales.energy
             if not judge.subproblem.exact:
-                trail.append(_Waypoint(judge.excess, self.x, self.y, self.gaps, self.rooms))
+                trail.append(_Waypoint(recorded, self.x, self.y, self.gaps, self.rooms))
             if passed:
                 return True
-            excess = judge.errors.excess
             idle = 0 if excess < 0.7 * least or mean < 0.7 * lowest else idle + 1
             lowest, least = min(lowest, mean), min(least, excess)
             if (

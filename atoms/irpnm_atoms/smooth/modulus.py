@@ -39,10 +39,10 @@ class SmoothOfModuli(OfModuli, Smooth):
 
     def surrogate(self) -> Function | None:
         inner = self.inner.surrogate()
-        return SmoothOfModuli(inner) if isinstance(inner, Smooth) else None
+        return SmoothOfModuli(inner, self.width) if isinstance(inner, Smooth) else None
 
     def scaled(self, factor: float) -> SmoothOfModuli:
-        return SmoothOfModuli(self.inner.scaled(factor))
+        return SmoothOfModuli(self.inner.scaled(factor), self.width)
 
     @property
     def convex(self) -> bool:

@@ -17,7 +17,7 @@ from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.options import FISTA, GIPN, IRPNM, Backend, Comparison, ZeroFPR
 from irpnm_backends.form.request import Plan, Start
 from irpnm_backends.inner import completion
-from irpnm_backends.inner.central_path import CentralPath, polyhedral_terms
+from irpnm_backends.inner.central_path import TRAIL, CentralPath, polyhedral_terms
 from irpnm_backends.inner.conic.solver import ConicSolver
 from irpnm_backends.inner.conic.suitability import quick
 from irpnm_backends.inner.douglas_rachford.solver import DouglasRachford
@@ -91,9 +91,14 @@ def run(problem: Canonical, start: Start, monitor: Monitor, options: Backend) ->
     return minimise(point, multipliers or problem.no_multipliers(), inner, options, monitor)
 
 
-def run_default(problem: Canonical, x: Array, monitor: Monitor) -> None:
-    """Solve an auxiliary model with the default options."""
-    run(problem, Start(x), monitor, IRPNM())
+def run_default(problem: Canonical, x: Array, monitor: Monitor, heir: dict[str, Any] | None = None) -> None:
+    """Solve an auxiliary model with the default options. The workspace `heir` gets what outlasts a loss."""
+    start = Start(x)
+    try:
+        run(problem, start, monitor, IRPNM())
+    finally:
+        if heir is not None and TRAIL in start.workspace:
+            heir[TRAIL] = start.workspace[TRAIL]
 
 
 def _avoid_page_faults() -> None:
@@ -240,7 +245,7 @@ def _central_path(problem: Canonical, options: IRPNM) -> Choice | None:
     return Choice(
         "the central path",
         why,
-        lambda _: Relay(CentralPath(terms), ConicSolver(), MethodOfMultipliers(options)),
+        lambda kept: Relay(CentralPath(terms, kept), ConicSolver(), MethodOfMultipliers(options)),
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def chosen(problem: Canonical, start: Start, monitor: Monitor, backend: Backend)
             single = not isinstance(backend, IRPNM) or backend.single_precision
             x, multipliers = narrowed(point, start.workspace, single, monitor)
         else:
-            x, multipliers = _from_surrogate(problem, x, monitor)
+            x, multipliers = _from_surrogate(problem, start, monitor)
             x = against_origin(problem, x, monitor)
     x = weakly_convex_start(problem, x, monitor) if backend.tuned else x
     return replace(start, x=off_saddle(problem, x), multipliers=multipliers)
@@ -51,11 +52,16 @@ def _narrowing_suits(problem: Canonical) -> bool:
 
 
 def _roughly_solve(
-    problem: Canonical, x: Array, monitor: Monitor, enough: Observer, shown: Sequence[Observer] = ()
+    problem: Canonical,
+    x: Array,
+    monitor: Monitor,
+    enough: Observer,
+    shown: Sequence[Observer] = (),
+    heir: dict[str, Any] | None = None,
 ) -> tuple[Array, Multipliers]:
     auxiliary = Monitor(None, _MOST_STEPS, monitor.deadline, [*shown, enough], [*shown, enough])
     try:
-        plan.run_default(problem, x, auxiliary)
+        plan.run_default(problem, x, auxiliary, heir)
     except Stop as stop:
         if stop.status in ("time_limit", "infeasible"):
             raise
@@ -111,7 +117,7 @@ def inside_domain(start: Point, monitor: Monitor) -> Array:
     raise Stop("infeasible", f"No point that the bounds allow lies strictly inside the domain of {labels}.")
 
 
-def _from_surrogate(problem: Canonical, x: Array, monitor: Monitor) -> tuple[Array, Multipliers]:
+def _from_surrogate(problem: Canonical, start: Start, monitor: Monitor) -> tuple[Array, Multipliers]:
     """A rough minimiser of the model with each redescending loss replaced by a convex one."""
     surrogates = [term.function.surrogate() for term in problem.smooth]
     smooth: list[Term[Smooth]] = []
@@ -134,8 +140,8 @@ def _from_surrogate(problem: Canonical, x: Array, monitor: Monitor) -> tuple[Arr
         monitor.offer(problem.at(visit.point.x), untested, visit.multipliers)
 
     convex = replace(problem, smooth=tuple(smooth), convex=True, stated=())
-    found, multipliers = _roughly_solve(convex, x, monitor, stop_roughly, [show])
-    return (found, multipliers) if _inside(problem.at(found)) else (x, ())
+    found, multipliers = _roughly_solve(convex, start.x, monitor, stop_roughly, [show], start.workspace)
+    return (found, multipliers) if _inside(problem.at(found)) else (start.x, ())
 
 
 def off_saddle(problem: Canonical, x: Array) -> Array:

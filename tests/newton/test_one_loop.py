@@ -56,8 +56,8 @@ def inpainting(rng):
 
 
 def trend(rng):
-    x = im.Variable(1500)
-    b = spiky(rng, np.abs(np.linspace(-3, 2, 1500)), 0.3)
+    x = im.Variable(2500)
+    b = spiky(rng, np.abs(np.linspace(-3, 2, 2500)), 0.3)
     return im.Problem(im.studentt(x - b) + 50 * im.norm1(im.diff(x, 2)))
 
 

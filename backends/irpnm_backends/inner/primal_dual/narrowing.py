@@ -26,6 +26,7 @@ _NARROWING = 2**0.5  # from round to round
 _MOST_ROUNDS = 30
 _ROUNDS_PER_OFFER = 4
 _HEIGHT = 0.8  # of the wide loss's tails, over the logarithm of its first width
+_LEAST_HEIGHT = 3.0  # lower tails give up good data that the penalties pull against
 _COVERED = 0.75  # the share of the residuals that lie in the core of the first loss
 
 
@@ -52,7 +53,7 @@ def narrowed(
 
 
 def _widening(width: float, first: float) -> Widening:
-    return Widening(width, min(width, max(1.0, _HEIGHT * math.log(first))))
+    return Widening(width, min(width, max(_LEAST_HEIGHT, _HEIGHT * math.log(first))))
 
 
 def _width(function: Smooth, u: Array) -> float:

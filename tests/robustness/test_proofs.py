@@ -31,6 +31,13 @@ def test_a_small_contradiction_beside_a_large_bound(nonneg):
     np.testing.assert_allclose(A.T @ y + certificate[x], 0, atol=1e-12 * y.max())
 
 
+def test_a_small_contradiction_in_a_large_model(rng):
+    x = im.Variable(4200)
+    rows = im.hstack([x[0] - x[1], x[1] - x[0], -x[2] - x[3]]) <= [0, -0.01, -1e7]
+    result = proved("infeasible", im.sum_squares(x - 1), [rows, im.norm2(x[4:] + x[3:-1]) <= 10])
+    np.testing.assert_allclose(result.certificate[rows] / result.certificate[rows][0], [1, 1, 0], atol=1e-9)
+
+
 def test_a_pole():
     x = im.Variable()
     result = proved("unbounded", -im.log_barrier(x - 2) + im.sum_squares(x - 0.7))

@@ -54,13 +54,13 @@ class Entrywise:
         units = _column_units(self.problem)
         return units * float(np.max(np.abs(self.point.x) / units))
 
-    def rows(self, tolerance: float) -> float:
-        """The violations of the constraints."""
+    def rows(self, tolerance: float, stored: bool = False) -> float:
+        """The violations of the constraints, or only of those whose maps are `stored`."""
         pairs = enumerate(zip(self.problem.coupled, self.point.coupled_arguments, strict=True))
         errors = [
             self._violation(number, term, z, tolerance)
             for number, (term, z) in pairs
-            if not term.function.full_domain
+            if not term.function.full_domain and (term.operator.explicit or not stored)
         ]
         return max(errors, default=0.0)
 

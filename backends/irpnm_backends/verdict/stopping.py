@@ -134,6 +134,8 @@ def _errors(point: Point, multipliers: Multipliers, scales: Units, gradient: Arr
     )
     if outside <= _NEARLY and iterative(point.problem):
         outside = max(outside, _plain_violation(point) / (_OWN_SCALE * allowed.feasibility))
+        if outside <= 1:
+            outside = max(outside, Entrywise(point).rows(_OWN_SCALE**2 * allowed.feasibility, stored=True))
     elif outside <= 1:
         own = Entrywise(point)
         outside = max(outside, own.rows(_OWN_SCALE * allowed.feasibility))

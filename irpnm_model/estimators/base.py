@@ -51,6 +51,10 @@ class Sparse(BaseEstimator):
         for name in arguments.keys() - {"self"}:
             setattr(self, name, arguments[name])
 
+    def _loss_among(self, functions: tuple[Any, ...]) -> bool:
+        """It never raises, since scikit-learn asks before a fit has checked the loss."""
+        return (LOSSES.get(self.loss) if isinstance(self.loss, str) else self.loss) in functions
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -144,6 +148,7 @@ class Regression(RegressorMixin, Sparse):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = self._loss_among(LOG_LINK)
         return tags
 
     def _targets(self, y: Any) -> tuple[Array, int]:
@@ -205,9 +210,6 @@ class Classification(ClassifierMixin, Sparse):
     def _store(self, fit: Fit) -> None:
         self.coef_, self.intercept_ = np.atleast_2d(fit.coef.T), np.atleast_1d(fit.intercept)
 
-    def _probabilistic(self) -> bool:
-        return (LOSSES.get(self.loss) if isinstance(self.loss, str) else self.loss) in LOGISTIC
-
     def decision_function(self, X: Any, offset: Any = None) -> Array:
         return self._linear(X, offset)
 
@@ -219,11 +221,11 @@ class Classification(ClassifierMixin, Sparse):
         chosen = self._class_scores(X, offset).argmax(axis=1)
         return self.classes_[chosen]
 
-    @available_if(lambda self: self._probabilistic())
+    @available_if(lambda self: self._loss_among(LOGISTIC))
     def predict_proba(self, X: Any, offset: Any = None) -> Array:
         return softmax(self._class_scores(X, offset), axis=1)
 
-    @available_if(lambda self: self._probabilistic())
+    @available_if(lambda self: self._loss_among(LOGISTIC))
     def predict_log_proba(self, X: Any, offset: Any = None) -> Array:
         """Finite even where a probability underflows."""
         return log_softmax(self._class_scores(X, offset), axis=1)

@@ -25,9 +25,17 @@ class ByLoss:
     def __init__(self, loss: Loss, data: Data) -> None:
         self.loss, self.data, self.weights = loss, data, data.weights
 
-    def __call__(self, fits: Sequence[Fit | None], test: Array) -> list[float]:
+    def __call__(self, fits: Sequence[Fit | None], train: Array, test: Array) -> list[float]:
         held_out = self.data.rows(test)
-        return [np.nan if fit is None else self._score(fit, held_out) for fit in fits]
+        if not self.loss.survival:
+            return self._scores(fits, held_out).tolist()
+        # A small fold has hardly any risk sets of its own, so it scores what it adds to the training rows'.
+        both, trained = self.data.rows(np.append(train, test)), self.data.rows(train)
+        with_it, without = (self._scores(fits, rows) * rows.total_weight for rows in (both, trained))
+        return ((with_it - without) / held_out.total_weight).tolist()
+
+    def _scores(self, fits: Sequence[Fit | None], rows: Data) -> Array:
+        return np.array([np.nan if fit is None else self._score(fit, rows) for fit in fits])
 
     def _score(self, fit: Fit, held_out: Data) -> float:
         if (seen := fit.seen) is not None:
@@ -65,7 +73,7 @@ class ByScorer:
                     UserWarning,
                 )
 
-    def __call__(self, fits: Sequence[Fit | None], test: Array) -> list[float]:
+    def __call__(self, fits: Sequence[Fit | None], train: Array, test: Array) -> list[float]:
         test = test if self.weights is None else test[self.weights[test] > 0]
         try:
             return self._scores(fits, test, self._metadata(test))

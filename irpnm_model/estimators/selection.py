@@ -134,7 +134,7 @@ class CrossValidated(Sparse):
         shares = np.array([weights[test].sum() for _, test in folds])
         self.cv_scores_ = np.full((self.alphas_.size, len(folds)), np.nan)
         for number in np.flatnonzero(shares).tolist():
-            self.cv_scores_[:, number] = judge(paths[number].fits, folds[number][1])
+            self.cv_scores_[:, number] = judge(paths[number].fits, *folds[number])
         failures = [failure for path in paths for failure in path.failures]
         # A fold that no alpha can be scored on, as with one class to train on, says nothing about alpha.
         telling = np.isfinite(self.cv_scores_).any(axis=0)

@@ -193,3 +193,14 @@ def test_a_clone_shares_the_executor_and_a_pickle_drops_it():
 def test_a_concave_penalty_on_short_columns_still_begins_with_no_fit():
     scores = SparseRegressorCV(penalty="mcp", alphas=6, cv=3, scoring="r2").fit(X, y).cv_scores_.mean(axis=1)
     assert scores[0] < 0.2 < 0.45 < scores.max()
+
+
+def test_survival_times_are_scored_even_on_folds_of_one_row():
+    from statsmodels.api import PHReg
+
+    rng = np.random.default_rng(0)
+    Z = rng.standard_normal((25, 2))
+    times, train = rng.exponential(np.exp(-Z[:, 0])), np.arange(1, 25)
+    model = SparseRegressorCV("cox", None, cv=[(train, [0])]).fit(Z, np.column_stack([times, np.ones(25)]))
+    trained = PHReg(times[train], Z[train]).fit()
+    assert model.cv_scores_[0, 0] == pytest.approx(PHReg(times, Z).loglike(trained.params) - trained.llf)

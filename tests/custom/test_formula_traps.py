@@ -137,3 +137,9 @@ def test_a_formula_that_oscillates_has_its_global_prox_within_reach():
 def test_a_fall_without_end_is_not_called_a_jump():
     with pytest.raises(im.ModelError, match=r"falls to −∞ at u = 0.*domain"):
         im.penalty_atom(sympy.coth)
+
+
+def test_a_maximum_is_defined_only_where_all_its_branches_are():
+    atom = im.penalty_atom(lambda u, a: Max(u * log(u), a * u + u))
+    result = nearest(atom, np.array([-0.5, 0.5]), -1)
+    assert result.success and result.x == pytest.approx([0, 0.5])

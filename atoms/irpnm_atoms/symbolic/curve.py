@@ -169,7 +169,9 @@ class Curve:
     def _defined(self, knots: Array, sides: Array) -> Array:
         # Overflow in the middle of a piece does not put it outside the domain.
         tried = [sides, *(_beside(ends, sides, 1e-9) for ends in (knots[:-1], knots[1:]))]
-        return np.any([np.isfinite(self.table(self.formula.sided, u, sides)) for u in tried], axis=0)
+        sided, own = self.formula.sided, self.formula.value  # only the second is NaN if a branch of Max is
+        finite = [np.isfinite(self.table(sided, u, sides)) & ~np.isnan(self.table(own, u)) for u in tried]
+        return np.any(finite, axis=0)
 
     @cached_property
     def _pieces(self) -> tuple[Array, Array]:

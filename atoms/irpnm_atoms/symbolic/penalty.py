@@ -11,7 +11,7 @@ import numpy as np
 from irpnm_atoms.arrays import EPS, Array, PerEntry, collapse, is_scalar
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.folded import ConcavePart
-from irpnm_atoms.penalties.global_prox import GlobalProx
+from irpnm_atoms.penalties.global_prox import GlobalProx, OutOfReach
 from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.norm1 import Norm1
 from irpnm_atoms.smooth.base import Smooth
@@ -69,6 +69,11 @@ class FormulaPenalty(FromFormula, GlobalProx):
             near = exact.clip(low, high).clip(*self.curve.domain)
             room = 2 * step * (self.curve.value(near) - self.survey.lower_bound) + (near - exact) ** 2
             reach = min(np.max(np.abs(exact) + np.sqrt(np.abs(room))), np.max(np.abs(self.curve.domain))) + 1
+            if not math.isfinite(reach):
+                written = self.curve.formula.written
+                raise OutOfReach(
+                    f"The formula {written} oscillates and has no lower bound. Give it a domain."
+                )
         x = self.survey.landscape(reach).prox(exact, np.maximum(step, 1e-300), low, high)
         return np.where(step == 0, exact.clip(low, high), x).astype(v.dtype, copy=False)
 

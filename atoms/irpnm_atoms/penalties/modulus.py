@@ -15,14 +15,14 @@ from irpnm_atoms.smooth.modulus import SmoothOfModuli
 from irpnm_atoms.symmetric import Diagonal, Implicit, LowRank, Symmetric
 
 
-def penalty_of_moduli(inner: Penalty) -> Penalty:
+def penalty_of_moduli(inner: Penalty, width: int = 2) -> Penalty:
     """Sums of norms stay what they are, so that every plan for them applies."""
     if (weights := inner.l1_weights()) is not None:
-        return GroupNorm(AxisPartition(inner.size, 2, 1), weights)
+        return GroupNorm(AxisPartition(inner.size, width, 1), weights)
     if (weights := inner.group_weights()) is not None and (labels := inner.groups()) is not None:
         uniform = (weights == weights[0]).all()
-        return GroupNorm(partition(np.repeat(labels, 2)), float(weights[0]) if uniform else weights)
-    return PenaltyOfModuli(inner)
+        return GroupNorm(partition(np.repeat(labels, width)), float(weights[0]) if uniform else weights)
+    return PenaltyOfModuli(inner, width)
 
 
 class PenaltyOfModuli(OfModuli, Penalty):
@@ -30,11 +30,11 @@ class PenaltyOfModuli(OfModuli, Penalty):
 
     def prox(self, v: Array, step: PerEntry) -> Array:
         sizes = self.moduli(v)
-        return self.pairs.times(self.inner.prox(sizes, _per_pair(step)), self.phases(v, sizes))
+        return self.pairs.times(self.inner.prox(sizes, self._per_modulus(step)), self.phases(v, sizes))
 
     def jacobian(self, v: Array, step: PerEntry) -> Symmetric:
         """The inner Jacobian along the phases, and the ratio of the moduli across them."""
-        sizes, step = self.moduli(v), _per_pair(step)
+        sizes, step = self.moduli(v), self._per_modulus(step)
         along, phases, pairs = self.inner.jacobian(sizes, step), self.phases(v, sizes), self.pairs
         across = np.divide(self.inner.prox(sizes, step), sizes, out=along.diagonal().copy(), where=sizes > 0)
         if isinstance(along, Diagonal):
@@ -55,14 +55,14 @@ class PenaltyOfModuli(OfModuli, Penalty):
         return self.inner.conjugate(self.moduli(y))
 
     def scaled(self, factor: float) -> Penalty:
-        return PenaltyOfModuli(self.inner.scaled(factor))
+        return PenaltyOfModuli(self.inner.scaled(factor), self.width)
 
     def stricter(self, factor: float) -> Penalty:
-        return PenaltyOfModuli(self.inner.stricter(factor))
+        return PenaltyOfModuli(self.inner.stricter(factor), self.width)
 
     def relaxation(self) -> Penalty | None:
         inner = self.inner.relaxation()
-        return inner and penalty_of_moduli(inner)
+        return inner and penalty_of_moduli(inner, self.width)
 
     @property
     def convex(self) -> bool:
@@ -74,7 +74,7 @@ class PenaltyOfModuli(OfModuli, Penalty):
 
     def split(self) -> tuple[Penalty, Smooth] | None:
         parts = self.inner.split()
-        return parts and (penalty_of_moduli(parts[0]), SmoothOfModuli(parts[1]))
+        return parts and (penalty_of_moduli(parts[0], self.width), SmoothOfModuli(parts[1], self.width))
 
     @property
     def indicator(self) -> bool:
@@ -98,18 +98,17 @@ class PenaltyOfModuli(OfModuli, Penalty):
 
     def groups(self) -> Array | None:
         labels = self.inner.groups()
-        return None if labels is None else np.repeat(labels, 2)
+        return None if labels is None else np.repeat(labels, self.width)
 
     def take(self, index: Index) -> Penalty:
-        return PenaltyOfModuli(self.inner.take(self.pairs.labels[index][::2]))
+        return PenaltyOfModuli(self.inner.take(self.pairs.labels[index][:: self.width]), self.width)
 
     def dual_norm(self, y: Array) -> float | None:
         return self.inner.dual_norm(self.moduli(y))
 
     def ball(self, level: float) -> Penalty | None:
         inner = self.inner.ball(level)
-        return inner and PenaltyOfModuli(inner)
+        return inner and PenaltyOfModuli(inner, self.width)
 
-
-def _per_pair(step: PerEntry) -> PerEntry:
-    return take(step, slice(None, None, 2))
+    def _per_modulus(self, step: PerEntry) -> PerEntry:
+        return take(step, slice(None, None, self.width))

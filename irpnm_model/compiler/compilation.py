@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry
+from irpnm_atoms.arrays import Array, PerEntry, norm, probe
 from irpnm_atoms.function import Function
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import require_memory
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.calculus import AddedQuadratic, Zero
+from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.curved import Curved
 from irpnm_backends.form.monitor import Multipliers
@@ -141,6 +142,7 @@ class Compilation:
         size = self.layout.size
         pieces, nonlinear, linear, constant = self._objective()
         sets = [(r.constraint, bind_set(r, self._lowering, self._function)) for r in self._requirements]
+        sets = [(c, b._replace(piece=None) if b.piece and _implied(b.piece, pieces) else b) for c, b in sets]
         pieces += [bound.piece for _, bound in sets if bound.piece is not None]
         stated = [signed(piece) for piece in merge_like_terms(pieces, self._operators)]
         rules = [Rule("like terms", p, "are stacked into one term") for p in stated if len(p.sources) > 1]
@@ -185,6 +187,22 @@ class Compilation:
         variable = next(v for v in self.layout.variables if found[0] < self.layout.slices[v.id].stop)
         entry = np.unravel_index(found[0] - self.layout.slices[variable.id].start, variable.shape)
         return f"{variable.name}{[int(i) for i in entry] if entry else ''} {found[1]}."
+
+
+def _implied(constraint: Piece, objective: Sequence[Piece]) -> bool:
+    """Whether a cone is the closed domain of a loss with the same argument, as PSD is that of log_det."""
+    cone = constraint.function
+    if cone.separable or not (cone.homogeneous and cone.trusted):
+        return False
+    for piece in objective:
+        loss = piece.function
+        if isinstance(loss, Smooth) and loss.trusted and not loss.full_domain and loss.size == cone.size:
+            x, v = probe(piece.operator.shape[1]), probe(cone.size, 1)
+            arguments = [p.operator.apply(x) - p.offset for p in (piece, constraint)]
+            # Two cones with the same projection of a random vector are the same, almost surely.
+            if np.array_equal(*arguments) and norm(loss.interior(v, 0.0) - cone.project(v)) < 1e-9 * norm(v):
+                return not np.array_equal(cone.project(v), v)
+    return False
 
 
 def _concave_penalty(atom: Atom, weight: float) -> NotConvex:

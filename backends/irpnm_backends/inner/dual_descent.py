@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, concatenate, per_entry
-from irpnm_atoms.maps.base import squared_column_norms
+from irpnm_atoms.maps.explicit import Matrix
 from irpnm_atoms.memory import fits
 from irpnm_atoms.penalties.merge import is_zero
 from irpnm_backends.form.canonical import Canonical
@@ -29,6 +29,9 @@ _FACTORISED_PER_ENTRY = 1e3  # a system of order n repays compiled loops as n³/
 _MOST_UNRIDGED = 10
 _MOST_SWEEPS = 5000
 _SWEEPS = 12  # between two looks at the gap
+# A heavy proximal ridge slows the sweeps, and under a light one its centre is slow to settle. Its weight
+# times the multipliers inside their box is about the factor by which a run cuts the centre's error.
+_HOLD, _LIGHTEST, _REWEIGHING = 50.0, 0.05, 5.0
 
 
 def _ridged(problem: Canonical) -> Array:
@@ -71,13 +74,8 @@ class DualDescent:
         own = per_entry(subproblem.curvature.shift, point.x.size)
         if not own[self.ridged].min() > 0:
             return judge.candidate
-        # A free entry weighs as much in the dual as all the others together.
-        total = float(np.sum(self.squares[self.ridged] / own[self.ridged])) or 1.0
-        shift = np.where(self.ridged, own, own + np.where(self.squares > 0, self.squares / total, 1.0))
-        root = np.sqrt(shift)
-        A = sp.csc_array((W.data / root[W.indices], W.indices, W.indptr), W.shape[::-1])
-        curvature = np.maximum(squared_column_norms(A, 1.0), 1e-100 * total)
-        descent = Descent(A, 0.0, curvature, Ramps(lower=self.low, upper=self.high), curvature)
+        weight = max(_HOLD / W.shape[0], _LIGHTEST)
+        shift, curvature, descent = self._dual(own, weight)
         v = np.clip(np.concatenate(subproblem.multipliers), self.low, self.high)
         y = point.x - (point.gradient + v @ W) / shift
         wanted = 0.3 * subproblem.target * tolerances(point.problem).gap
@@ -98,8 +96,24 @@ class DualDescent:
             residual = np.linalg.norm((v - np.clip(v + z / curvature, self.low, self.high)) * curvature**0.5)
             reduction = np.clip(wanted * size / (gap or 1.0), 0.0 if self.ridged.all() else 0.03, 0.1)
             v, image, read = descent.run(v, -z, reduction * residual, _SWEEPS * W.nnz + spent % 1000)
-            y, spent = y - image / root, spent + read + W.nnz
+            y, spent = y - image / np.sqrt(shift), spent + read + W.nnz
             if not self.ridged.all():
+                inside = np.count_nonzero((self.low < v) & (v < self.high))
+                if (better := _HOLD / max(inside, 1)) > _REWEIGHING * weight:
+                    shift, curvature, descent = self._dual(own, weight := better)
                 y = y - (point.gradient + own * (y - point.x) + v @ W) / shift
         judge.passes(y, tuple(np.split(v, self.ends)))
         return judge.candidate
+
+    def _dual(self, own: Array, weight: float) -> tuple[Array, Array, Descent]:
+        """G's diagonal with the proximal ridges, the dual's diagonal, and its solver.
+
+        In the dual, an entry without a ridge has this `weight` beside all the others together.
+        """
+        W, ridged = self.W, self.ridged
+        total = float(np.sum(self.squares[ridged] / own[ridged])) or 1.0
+        shift = np.where(ridged, own, own + np.where(self.squares > 0, self.squares / (weight * total), 1.0))
+        values = W.data * (shift**-0.5).take(W.indices)
+        A = sp.csc_array((values, W.indices, W.indptr), W.shape[::-1])
+        curvature = np.maximum(Matrix(A).gram_diagonal(1.0), 1e-100 * total)
+        return shift, curvature, Descent(A, 0.0, curvature, Ramps(lower=self.low, upper=self.high), curvature)

@@ -12,12 +12,15 @@ from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.inner.snalm import SNALM
 from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.linalg.diagonalised import diagonalise
-from irpnm_backends.linalg.direct import Factoriser
+from irpnm_backends.linalg.direct import Factoriser, inverse_by_rows
+from irpnm_backends.linalg.factors import Solve
 from irpnm_backends.linalg.krylov import truncated_cg
 from irpnm_backends.linalg.precision import fits_single, rough_product
 from irpnm_backends.linalg.stacked import Stacked
+from irpnm_backends.linalg.systems import definite_inverse
 
 _FIRST_TRY = 50  # iterations
+_ALWAYS_BY_COLUMNS = 500  # unknowns
 _ROUGH = 1e-4  # the smallest share of the gradient that float32 can aim at
 _LARGE = 1e6  # entries, from which halving the memory traffic shows
 
@@ -32,6 +35,8 @@ class LinearSolver:
         self.limit = max_iterations or 5000
         self._factoriser, self._wide = Factoriser(), SNALM(max_iterations)
         self._failed = 0  # the most iterations that have proved too few
+        self._inverse: Solve | None = None  # of an earlier G, which preconditions this one
+        self._reuse = 0  # the iterations that cost less than a new one
 
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
         point, G, root = subproblem.point, subproblem.curvature, np.sqrt(subproblem.metric)
@@ -39,6 +44,8 @@ class LinearSolver:
         zero, identity = np.zeros(size), Diagonal(np.ones(size))
         if not G.parts:
             return Candidate(point.x - point.gradient / G.shift, zero, zero)
+        if self._reuse > 1 and (found := self._preconditioned(subproblem, self._reuse, monitor)):
+            return found
         system = Stacked(G, point.problem.g)
         while (cost := self._factoriser.cost(system, identity, self._failed > 0)) > max(
             self._failed, _FIRST_TRY
@@ -50,10 +57,31 @@ class LinearSolver:
             if limit == self.limit or norm(gradient / root) <= subproblem.target:
                 return Candidate(point.x + d, gradient, zero)
             self._failed = limit
-        if size > max(system.A.shape[0], 500) and not self._factoriser.is_sparse(system, identity):
-            return self._wide.solve(subproblem, monitor)
-        d = self._factoriser.primal(system, identity, 1 / G.shift, -point.gradient)
+        if self._factoriser.is_sparse(system, identity):
+            d = self._factoriser.primal(system, identity, 1 / G.shift, -point.gradient)
+            return Candidate(point.x + d, point.gradient + G.apply(d), zero)
+        self._reuse = int(cost)
+        if size > max(system.A.shape[0], _ALWAYS_BY_COLUMNS):
+            self._inverse = inverse_by_rows(G, subproblem.metric)
+            found = self._preconditioned(subproblem, _FIRST_TRY, monitor)
+            return found or self._wide.solve(subproblem, monitor)
+        self._inverse = definite_inverse(system.gram(np.arange(size)), G.shift)
+        d = self._inverse(-point.gradient)
         return Candidate(point.x + d, point.gradient + G.apply(d), zero)
+
+    def _preconditioned(self, subproblem: Subproblem, limit: int, monitor: Monitor) -> Candidate | None:
+        """By conjugate gradients with the last factors, if that many iterations reach the target."""
+        if self._inverse is None:
+            return None
+        point, G, root = subproblem.point, subproblem.curvature, np.sqrt(subproblem.metric)
+
+        def accurate(residual: Array) -> bool:
+            return norm(residual / root) <= 0.3 * subproblem.target
+
+        d = truncated_cg(G.apply, -point.gradient, self._inverse, accurate, limit, monitor)
+        gradient = point.gradient + G.apply(d)
+        reached = norm(gradient / root) <= subproblem.target
+        return Candidate(point.x + d, gradient, np.zeros(d.size)) if reached else None
 
     def _iterate(self, subproblem: Subproblem, limit: int, monitor: Monitor) -> tuple[Array, Array]:
         """The move, and the model's gradient there. Products are in float32 while that meets the targets."""

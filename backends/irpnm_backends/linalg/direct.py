@@ -7,20 +7,22 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry, dense, per_entry
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, dense, per_entry
 from irpnm_atoms.maps.algebra import restrict
 from irpnm_atoms.maps.base import scale_rows
 from irpnm_atoms.memory import fits
 from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
 from irpnm_backends.linalg.assembly import Pieces
-from irpnm_backends.linalg.factors import SparseFactoriser
+from irpnm_backends.linalg.curvature import Curvature
+from irpnm_backends.linalg.factors import Solve, SparseFactoriser
 from irpnm_backends.linalg.fill import sparse_work
-from irpnm_backends.linalg.grams import BLAS_SPEEDUP, active_columns, submatrix, weigh
+from irpnm_backends.linalg.grams import BLAS_SPEEDUP, active_columns, submatrix, weigh, weighted_gram
 from irpnm_backends.linalg.krylov import DualStep
 from irpnm_backends.linalg.stacked import Stacked
-from irpnm_backends.linalg.systems import invert, solve_definite
+from irpnm_backends.linalg.systems import definite_inverse, invert, solve_definite
 
 _TINY_ORDER = 100  # up to here dense algebra costs less than SciPy's sparse bookkeeping
+_WEAKEST_RIDGE, _MOST_UNRIDGED = 1e-7, 20  # as a share of the diagonal, and in entries
 
 
 class Factoriser:
@@ -95,6 +97,23 @@ class Factoriser:
             outer = rows.T @ (block @ scaled if block.ndim == 2 else scale_rows(scaled, block))
             delta = _solve_rows(dense(outer), D, rhs)
         return DualStep(delta, A.adjoint(D.apply(delta)))
+
+
+def inverse_by_rows(G: Curvature, metric: PerEntry) -> Solve | None:
+    """Nearly G⁻¹ for wide dense maps under a ridge, by Woodbury's identity.
+
+    That loses every digit on an entry without a ridge, so a few such get one here, and the caller iterates.
+    """
+    size = G.parts[0][0].shape[1]
+    floor = per_entry(_WEAKEST_RIDGE * metric, size)
+    plain = all(isinstance(D, Diagonal) and A.explicit and not A.sparse for A, D in G.parts)
+    if not plain or np.count_nonzero(G.shift < floor) > _MOST_UNRIDGED:
+        return None
+    step = 1 / np.maximum(G.shift, floor)
+    blocks = [scale_rows(A.matrix(), collapse(np.sqrt(D.diagonal()))) for A, D in G.parts]
+    B = blocks[0] if len(blocks) == 1 else np.vstack(blocks)
+    solve = definite_inverse(weighted_gram(B.T, step), 1.0)
+    return lambda rhs: step * (rhs - solve(B @ (step * rhs)) @ B)
 
 
 def _thin_rank(system: Stacked, J: Symmetric) -> int | None:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from irpnm_atoms.arrays import Array, Explicit, dense
 from irpnm_atoms.factored import Factored
 from irpnm_atoms.maps.base import Operator, scale_rows
+from irpnm_atoms.maps.composite import ColumnBlocks
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import fits
 from irpnm_atoms.symmetric import Diagonal, Symmetric
@@ -19,6 +20,7 @@ from irpnm_backends.linalg.sparse import gram_of_rows, kernels, stored
 
 BLAS_SPEEDUP = 20  # of matrix products over matrix-vector products, for each operation
 _CACHED_ENTRIES = 2**17
+_THIN_BORDER = 3  # columns
 
 
 def weighted_gram(rows: Array, weights: Array) -> Array:
@@ -62,7 +64,19 @@ def dense_gram(A: Operator, D: Symmetric, active: Array) -> Array:
         return rooted.T @ rooted
     if is_identity(A):
         return dense(submatrix(D.matrix(), active))
-    if isinstance(D, Diagonal) and A.sparse and active.size == A.shape[1] and not _crowded(A.matrix()):
+    if isinstance(A, ColumnBlocks) and isinstance(D, Diagonal) and A.entries > _CACHED_ENTRIES:
+        at, main, local = max(
+            A.split(active), key=lambda block: block[0].size, default=(active[:0], A, active)
+        )
+        # An intercept is not worth a copy of the data.
+        if at.size and active.size - at.size <= _THIN_BORDER and (np.diff(local) > 0).all():
+            gram = np.empty((active.size,) * 2)
+            gram[np.ix_(at, at)] = dense_gram(main, D, local)
+            for place in np.setdiff1d(np.arange(active.size), at):
+                column = dense(A.columns(active[[place]])).ravel()
+                gram[place] = gram[:, place] = A.adjoint(D.values * column)[active]
+            return gram
+    if isinstance(D, Diagonal) and A.sparse and active.size == A.shape[1] and not _crowded(stored(A, "csr")):
         return gram_of_rows(stored(A, "csr"), D.values)
     columns = active_columns(A, active)
     blocks = getattr(D, "blocks", None)

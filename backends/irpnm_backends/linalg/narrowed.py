@@ -16,6 +16,7 @@ from irpnm_atoms.symmetric import Diagonal
 from irpnm_backends.linalg.curvature import Curvature
 from irpnm_backends.linalg.grams import BLAS_SPEEDUP, dense_gram
 from irpnm_backends.linalg.precision import fits_single, rough_product
+from irpnm_backends.linalg.sparse import stored
 
 _LARGEST_BLOCK = 4e6  # entries of a Hessian that is written out
 
@@ -65,13 +66,15 @@ def narrowed(operator: Operator, index: Array) -> Operator:
     """The map of these entries, which are sorted. It reads only the data that they need."""
     if index.size == operator.shape[1] and (np.diff(index) > 0).all():
         return operator
+    if isinstance(operator, Selection):
+        return _Padded(operator, index)
+    if operator.explicit and operator.sparse and not repeats(operator):
+        return Matrix(stored(operator, "csc")[:, index])
     if isinstance(operator, RowScaled):
         return RowScaled(narrowed(operator.inner, index), operator.factors)
     if isinstance(operator, ColumnBlocks):
         blocks = [(at, narrowed(part, local)) for at, part, local in operator.split(index)]
         return ColumnBlocks(index.size, blocks) if blocks else algebra.zero(operator.shape[0], index.size)
-    if isinstance(operator, Selection):
-        return _Padded(operator, index)
     if not isinstance(operator, AlongAxis):
         return Matrix(operator.columns(index))
     before, along, after = np.unravel_index(index, (operator.before, operator.inner.shape[1], operator.after))

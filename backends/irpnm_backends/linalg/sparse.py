@@ -10,8 +10,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, per_entry
 from irpnm_atoms.maps.base import Operator, scale_rows
+from irpnm_atoms.maps.composite import ColumnBlocks, RowScaled
 
 # Loading Numba takes a few tenths of a second, which no small solve should wait for. The rule looks at the
 # size alone, so that a result never depends on what the process has solved before.
@@ -38,13 +39,24 @@ def stored(operator: Operator, layout: str) -> Explicit:
     """The map as a "csr" or "csc" array without duplicates, converted once."""
     known = _LAYOUTS.setdefault(operator, {})
     if layout not in known:
-        source = operator.matrix()
-        matrix = (sp.csr_array if layout == "csr" else sp.csc_array)(source)
+        matrix = _written(operator, layout)
         if not matrix.has_canonical_format:
             matrix = matrix.copy()  # it may share the user's arrays
             matrix.sum_duplicates()
         known[layout] = matrix
     return known[layout]
+
+
+def _written(operator: Operator, layout: str) -> Explicit:
+    """An intercept or a sign for each row is added in the layout wanted, which spares conversions."""
+    if isinstance(operator, ColumnBlocks):
+        if np.array_equal(np.concatenate([at for at, _ in operator.blocks]), np.arange(operator.shape[1])):
+            return sp.hstack([_written(part, layout) for part in operator.parts], format=layout)
+    elif isinstance(operator, RowScaled):
+        A, factors = _written(operator.inner, layout), per_entry(operator.factors, operator.shape[0])
+        spread = np.repeat(factors, np.diff(A.indptr)) if layout == "csr" else factors[A.indices]
+        return type(A)((A.data * spread, A.indices, A.indptr), A.shape)
+    return (sp.csr_array if layout == "csr" else sp.csc_array)(operator.matrix())
 
 
 def stacked_rows(operators: Sequence[Operator]) -> Explicit:

@@ -19,7 +19,7 @@ from irpnm_backends.linalg.factors import Solve, SparseFactoriser
 from irpnm_backends.linalg.fill import BAND, LARGEST_UPDATE
 from irpnm_backends.linalg.krylov import truncated_cg
 
-__all__ = ["NewtonSystem", "invert", "readable", "solve_definite"]
+__all__ = ["NewtonSystem", "definite_inverse", "invert", "readable", "solve_definite"]
 
 _MOST_DENSE_WORK = 2e12  # operations; about a minute
 _RIDGES = np.logspace(-14, 0, 8)  # shares of the diagonal
@@ -51,11 +51,15 @@ def invert(pieces: Pieces, sparse: SparseFactoriser | None = None, repair: bool 
     return Inverse(lambda rhs: rhs / sizes, False)
 
 
-def solve_definite(matrix: Array, diagonal: PerEntry, rhs: Array) -> Array:
-    """(matrix + diag(diagonal))⁻¹·rhs for a dense semidefinite matrix."""
-    pieces = Pieces([], diagonal, rhs.size)
+def definite_inverse(matrix: Array, diagonal: PerEntry) -> Solve:
+    """(matrix + diag(diagonal))⁻¹ for a dense semidefinite matrix."""
+    pieces = Pieces([], diagonal, len(matrix))
     pieces.dense.append(matrix)
-    return invert(pieces).solve(rhs)
+    return invert(pieces).solve
+
+
+def solve_definite(matrix: Array, diagonal: PerEntry, rhs: Array) -> Array:
+    return definite_inverse(matrix, diagonal)(rhs)
 
 
 def _factorise(pieces: Pieces, diagonal: Array, sparse: SparseFactoriser) -> Inverse:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, take
+from irpnm_atoms.arrays import Array, collapse, take
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import ColumnBlocks, Composite, RowScaled
 from irpnm_atoms.maps.explicit import Selection
@@ -130,7 +130,7 @@ class WorkingSet:
                 problem.g if whole else chooser.divided.take(index),
                 y[index],
                 gradient[index],
-                take(subproblem.metric, index),
+                collapse(take(subproblem.metric, index)),
                 self.single_precision,
             )
             own = small.residual(small.y, small.gradient)

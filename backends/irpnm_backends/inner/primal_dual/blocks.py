@@ -39,6 +39,7 @@ class Block(ABC):
         self.operator, self.offset, self.dual, self.sigma = operator, offset, dual, sigma
         self.rows: PerEntry = 1.0
         self.least, self.most = sigma * _LEAST_SHARE, np.inf
+        self.leash = 0.0, np.inf  # narrower limits, for the next few rounds
 
     @property
     def penalty(self) -> PerEntry:

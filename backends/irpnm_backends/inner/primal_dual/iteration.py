@@ -33,10 +33,25 @@ _RELAXATION = 1.8
 _UNEVEN_ROWS = 16.0  # the ratio of squared lengths from which each row gets a penalty of its own
 _NEGLIGIBLE = 1e-4  # a regularisation below this share of P may lag by a round
 _DAMPING = 2.0  # times the ratio of the distances: this damps a loss's slowest oscillation critically
-# After this many steps a σ falls ever more slowly. A drift along a flat edge lowers it, which speeds the
-# drift up, until x overshoots the kink at the end of the edge and undoes thousands of steps.
-_FREE_FALL = 300
+_SETTLING = 300  # steps before which an average would only lag
 _LARGEST_CHANGE = 2.0  # of a σ in one round
+
+
+class Average:
+    """Of the states at the ends of rounds."""
+
+    def __init__(self) -> None:
+        self.steps = 0
+        self._sums: list[Array] = []
+
+    def add(self, state: list[Array], steps: int) -> None:
+        self._sums = self._sums or [np.zeros(part.size) for part in state]
+        for total, part in zip(self._sums, state, strict=True):
+            add_multiple(total, steps, part)
+        self.steps += steps
+
+    def state(self) -> list[Array]:
+        return [total / self.steps for total in self._sums]
 
 
 class Iteration:
@@ -70,6 +85,7 @@ class Iteration:
                 self.blocks.append(self.g)
                 self.majorant.add_identity(problem.size)
         self.regularisation: tuple[PerEntry, Array] = 0.0, self.x  # ½‖x − centre‖² in this diagonal norm
+        self.average = Average()
         self.precise = False  # whether proxes and slopes need float64, though the maps do not
         # Going on from one of these needs no jump, which would spoil the multipliers of stiff losses.
         self.offered = [point.x]
@@ -83,11 +99,28 @@ class Iteration:
     def jump(self, point: Point) -> None:
         """Go on from a point that a step from elsewhere has found."""
         self.x, self.offered = point.x, [point.x]
+        self.average = Average()
         self.losses.follow(point)
         for block in self.losses.blocks:
             block.dual = block.parabola.slope
         if self.g is not None and not self.coupled:
             self.g.dual = -self.g.operator.apply(point.gradient)
+
+    def tether(self, low: float, high: float) -> None:
+        """Keep each σ between these multiples of its present value, from the end of the next round."""
+        for block in self.blocks:
+            block.leash = low * block.sigma, high * block.sigma
+
+    @property
+    def state(self) -> list[Array]:
+        """x and the multipliers, none of which is ever written into."""
+        return [self.x, *(block.dual for block in self._all_blocks())]
+
+    @state.setter
+    def state(self, parts: list[Array]) -> None:
+        self.x, *duals = parts
+        for block, dual in zip(self._all_blocks(), duals, strict=True):
+            block.dual = dual
 
     def run(self, steps: int, monitor: Monitor) -> bool:
         """One round. False if it overflowed, and is lost."""
@@ -114,6 +147,8 @@ class Iteration:
             return False
         self._check_majorant(fall)
         self._finish(moved)
+        if self.steps > _SETTLING:
+            self.average.add(self.state, steps)
         return True
 
     def _begin(self) -> Array:
@@ -155,9 +190,8 @@ class Iteration:
             turned = block.finish() * (_DAMPING if isinstance(block, LossBlock) else 1.0)
             wanted = turned / square**0.5 if square else math.inf if turned else block.sigma
             change = min(max((wanted / block.sigma) ** 0.5, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
-            if change < 1:
-                change **= min(1.0, _FREE_FALL / self.steps)
-            block.sigma = min(max(change * block.sigma, block.least), block.most)
+            low, high = block.leash
+            block.sigma = min(max(min(max(change * block.sigma, low), high), block.least), block.most)
 
 
 def _coupled_block(term: Term, y: Array, penalties: PerEntry) -> PenaltyBlock:

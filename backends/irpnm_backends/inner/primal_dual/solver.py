@@ -12,7 +12,7 @@ from irpnm_backends.form.monitor import Monitor, Multipliers
 from irpnm_backends.form.options import IRPNM
 from irpnm_backends.form.scales import Units
 from irpnm_backends.inner.judge import Judge
-from irpnm_backends.inner.primal_dual.iteration import Iteration
+from irpnm_backends.inner.primal_dual.iteration import Average, Iteration
 from irpnm_backends.inner.subproblem import Candidate, Step, Subproblem
 from irpnm_backends.verdict.stopping import tolerances
 
@@ -20,6 +20,13 @@ _KEY = "primal-dual iteration"
 _SHORTEST_ROUND, _LONGEST_ROUND = 10, 40  # steps; beginning a round costs three, and judging one ten
 _PATIENCE = 2000  # steps; they cost less than one subproblem of the Newton method that would follow
 _SHORTEST_PURSUIT = 200
+_SHORTEST_WINDOW, _LONGEST_WINDOW = (
+    0.1,
+    0.36,
+)  # shares of all steps that an average spans; the second is PDLP's
+_LAG = 20.0  # the ratio of two KKT errors from which the larger one steers the σ
+_RISE, _FALL, _PUSH = 4.0, 2.0, 1.5  # factors between two verdicts; a σ too low costs more than one too high
+_STUCK = 0.7  # an excess that keeps this share of an earlier one has not fallen
 _SINGLE_FLOOR = 30 * float(np.finfo(np.float32).eps)
 
 
@@ -77,11 +84,12 @@ class PrimalDual:
             if not _advance(iteration, int(min(ahead, most - done)), judge.monitor):
                 del self.workspace[_KEY]
                 return
-            if judge.passes(*iteration.estimate()):
+            if judge.passes(*iteration.estimate()) or _average_passes(iteration, judge):
                 _leave_single(iteration, judge, stuck=False)
                 return
             marks.append((iteration.steps - start, judge.excess))
-            _leave_single(iteration, judge, stuck=len(marks) > 1 and marks[-1][1] > 0.7 * marks[-2][1])
+            _leave_single(iteration, judge, stuck=len(marks) > 1 and marks[-1][1] > _STUCK * marks[-2][1])
+            _balance(iteration, judge)
             if _hopeless(marks):
                 return
             ahead = _steps_ahead(marks, judge.subproblem.target, iteration.steps)
@@ -92,6 +100,39 @@ def _advance(iteration: Iteration, steps: int, monitor: Monitor) -> bool:
     longest = min(max(iteration.steps // 4, _SHORTEST_ROUND), _LONGEST_ROUND)
     rounds = math.ceil(steps / longest)
     return all(iteration.run(math.ceil(steps / rounds), monitor) for _ in range(rounds))
+
+
+def _average_passes(iteration: Iteration, judge: Judge) -> bool:
+    """Restart from the average if that is better. Where the model is nearly a linear programme the iterates
+    spiral slowly round the solution, and their average lies near its centre."""
+    window = iteration.average.steps
+    if window < _SHORTEST_WINDOW * iteration.steps:
+        return False
+    latest, errors, excess = iteration.state, judge.errors, judge.excess
+    iteration.state = iteration.average.state()
+    passed = judge.passes(*iteration.estimate())
+    if passed or judge.excess < excess:
+        iteration.average = Average()
+        return passed
+    iteration.state, judge.errors, judge.excess = latest, errors, excess
+    if window > _LONGEST_WINDOW * iteration.steps:
+        iteration.average = Average()
+    return False
+
+
+def _balance(iteration: Iteration, judge: Judge) -> None:
+    """Limit how the σ move until the next verdict. A larger σ trades stationarity for the other KKT errors.
+
+    Left free, a drift along a flat edge lowers them, which speeds the drift up, until x overshoots the kink at
+    the edge's end and undoes thousands of steps. A drift of the multipliers does the same upward.
+    """
+    dual, primal, _ = judge.errors
+    if primal > _LAG * dual:
+        iteration.tether(1.0, _RISE)
+    elif iteration.coupled and dual > _LAG * primal:
+        iteration.tether(1 / _RISE, 1 / _PUSH)
+    else:
+        iteration.tether(1 / _FALL, _RISE)
 
 
 def _leave_single(iteration: Iteration, judge: Judge, stuck: bool) -> None:
@@ -106,7 +147,7 @@ def _hopeless(marks: list[tuple[int, float]]) -> bool:
     if half < _PATIENCE:
         return False
     earlier, later = ([excess for steps, excess in marks if (steps > half) == late] for late in (False, True))
-    return not min(later) < 0.7 * min(earlier)
+    return not min(later) < _STUCK * min(earlier)
 
 
 def _steps_ahead(marks: list[tuple[int, float]], target: float, taken: int) -> int:

@@ -13,7 +13,7 @@ _DEAR_WHEN_DENSE = 500  # unknowns from which a matrix-free map is slow to write
 _DEAR = 100  # products for one factorisation, of which a solve takes dozens; a 128² grid costs 170
 _FACTORISATIONS = 50  # of a whole solve by Newton's method
 _SQUARE_PER_STEP = 250  # a dense solve of n unknowns costs about n² steps over this
-_WIDE_GRID = 48  # a grid with two sides of this length is that dear
+_WIDE_GRID = 24  # a grid with two sides of this length is that dear
 
 
 def worthwhile_steps(problem: Canonical) -> float:

@@ -23,7 +23,7 @@ from irpnm_model.estimators.data import Data
 from irpnm_model.language.data import as_array
 from irpnm_model.language.expression import Expression, as_expression
 
-LOSSES = ATOMS | {
+LOSSES: dict[str, Any] = ATOMS | {
     "squared": smooth.sum_squares,
     "squared_error": smooth.sum_squares,
     "absolute_error": nonsmooth.norm1,

@@ -24,7 +24,12 @@ def elasticnet(w: Expression, l1_ratio: float = 0.5, weights: Any = None) -> Exp
     return l1_ratio * nonsmooth.norm1(w, weights) + (1 - l1_ratio) * l2(w, weights)
 
 
-PENALTIES = ATOMS | {"l0": ATOMS["norm0"], "l1": nonsmooth.norm1, "l2": l2, "elasticnet": elasticnet}
+PENALTIES: dict[str, Any] = ATOMS | {
+    "l0": ATOMS["norm0"],
+    "l1": nonsmooth.norm1,
+    "l2": l2,
+    "elasticnet": elasticnet,
+}
 _OF_VECTORS = (nonsmooth.slope, nonsmooth.tv, smooth.quad_form)  # which would mix the outputs up
 
 

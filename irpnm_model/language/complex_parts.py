@@ -148,7 +148,7 @@ def _product(left: Expression, right: Expression, shape: Any, of: Lookup) -> Exp
     return _bilinear(Product, _apart(of(left)), _apart(of(right)))
 
 
-def _by_real(operation: Callable[[Any, Any], Expression], both: Expression, real: Expression) -> Expression:
+def _by_real(operation: Callable[[Any, Any], Expression], both: Expression, real: Any) -> Expression:
     if not real.shape:
         return operation(both, real)
     return operation(both if both.ndim > 1 else both.reshape(1, 2), real.reshape(*real.shape, 1))
@@ -199,12 +199,12 @@ def _(node: MatMul, of: Lookup) -> Expression:
         given = of(other).ravel() if other._complex else other
         form = _data(left_form if other._complex else left_form_on_real, matrix, (rows, given.size))
         return MatMul(form, given).reshape(*node.shape, 2)
-    given = np.swapaxes(of(other), -3, -2) if turned else of(other)
+    given = _swapped(of(other)) if turned else of(other)
     form = _data(
         transposed_form, matrix.T if matrix.ndim == 2 else matrix.reshape(-1, 1), (2 * left.shape[-1], rows)
     )
     image = MatMul(given.reshape(*given.shape[:-2], -1), form).reshape(*given.shape[:-2], -1, 2)
-    return (np.swapaxes(image, -3, -2) if turned else image).reshape(*node.shape, 2)
+    return (_swapped(image) if turned else image).reshape(*node.shape, 2)
 
 
 @_rewritten.register
@@ -214,12 +214,17 @@ def _(node: Applied, of: Lookup) -> Expression:
         return _by_real(Product, _together(np.cos(base[1]), np.sin(base[1])), np.exp(base[0]))
     exponent = number(node._args[1]) if node.primitive is primitives.POWER else None
     exponent = 2 if node.primitive is primitives.SQUARE else exponent
-    if exponent not in range(2, _HIGHEST_POWER + 1):
+    if exponent is None or exponent not in range(2, _HIGHEST_POWER + 1):
         _refuse(node)
     result = of(node._args[0])
     for _step in range(int(exponent) - 1):
         result = _bilinear(Product, _apart(result), base)
     return result
+
+
+def _swapped(both: Any) -> Any:
+    """With the last two axes of the complex array exchanged."""
+    return np.swapaxes(both, -3, -2)
 
 
 def _apart(both: Expression) -> tuple[Expression, Expression]:

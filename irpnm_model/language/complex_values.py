@@ -50,7 +50,7 @@ def conj(e: Any) -> Expression:
 
 
 @implements(np.angle)
-def _angle(z: Any) -> Expression:
+def _angle(z: Any) -> Any:
     return np.arctan2(imag(z), real(z))
 
 

@@ -129,7 +129,7 @@ class SeparableSum(Merged):
     def take(self, index: Index) -> Penalty:
         owner, local = (places[index] for places in self._places)
         blocks = []
-        for number in np.flatnonzero(np.bincount(owner)):
+        for number in np.flatnonzero(np.bincount(owner)).tolist():
             at, member = np.flatnonzero(owner == number), self.members[number]
             whole = self._labels[number] is None and at.size == member.size
             blocks.append((at[np.argsort(local[at])], member) if whole else (at, member.take(local[at])))

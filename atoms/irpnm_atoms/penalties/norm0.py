@@ -120,7 +120,7 @@ class Sparse(Penalty):
         return SparseSimplex(self.size, self.budget, low, high, other.level / normal)
 
     def stricter(self, factor: float) -> Penalty:
-        budget = max(math.ceil(self.budget / factor), np.count_nonzero(self._forced))
+        budget = max(math.ceil(self.budget / factor), int(np.count_nonzero(self._forced)))
         return Sparse(self.counted, budget, self.low, self.high)
 
     def relaxation(self) -> Penalty:

@@ -66,7 +66,7 @@ class FromFormula(Entrywise):
         return type(self)(size, weights=constants["weights"], survey=survey)
 
     def merge_key(self) -> Hashable:
-        return type(self), self.curve.formula.key
+        return type(self).__name__, self.curve.formula.key
 
     def entry_values(self, u: Array) -> Array:
         return self.curve.value(u)

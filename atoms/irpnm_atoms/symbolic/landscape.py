@@ -66,8 +66,8 @@ class Landscape:
             for x, value in zip(points, values, strict=True):
                 cost = np.where((x >= low) & (x <= high), step * value + (x - v) ** 2 / 2, np.inf)
                 best, least = np.where(cost < least, x, best), np.fmin(cost, least)
-            entries, x, values = self._local_minimisers(v, step, low, high)
-            costs = take(step, entries) * values + (x - v[entries]) ** 2 / 2
+            entries, x, heights = self._local_minimisers(v, step, low, high)
+            costs = take(step, entries) * heights + (x - v[entries]) ** 2 / 2
         order = np.flatnonzero(costs < least[entries])
         order = order[np.argsort(-costs[order])]  # of several for one entry, the last is kept
         best[entries[order]] = x[order]

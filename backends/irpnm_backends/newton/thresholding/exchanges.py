@@ -57,7 +57,7 @@ def exchanges(point: Point, support: Support, steepness: Array) -> list[Exchange
     for count in {1, np.count_nonzero(losses < 0) // 2} - {0}:
         best = np.argsort(losses)[:count]
         found.append(Exchange(-losses[best].sum(), index[best], index[:0], x[:0]))
-    for count in {1, min(np.count_nonzero(gains > 0), index.size) // 2} - {0}:
+    for count in {1, min(int(np.count_nonzero(gains > 0)), index.size) // 2} - {0}:
         best = np.argsort(-gains)[:count]
         if np.isfinite(g.value(changed(others[best], values[best]))):
             found.append(Exchange(gains[best].sum(), index[:0], others[best], values[best]))

@@ -88,7 +88,7 @@ def _beyond_doubt(best: Point, origin: Point, greedy: bool) -> bool:
     floor = problem.constant + sum(term.function.lower_bound for term in problem.terms)
     if problem.linear is None and best.fun - floor <= 1e-14 * (origin.fun - floor) < math.inf:
         return True
-    rows, count = max(term.function.size for term in problem.smooth), np.count_nonzero(best.x)
+    rows, count = max(term.function.size for term in problem.smooth), int(np.count_nonzero(best.x))
     return greedy and not problem.g.indicator and 2 * count * math.log(problem.size / max(count, 1)) < rows
 
 

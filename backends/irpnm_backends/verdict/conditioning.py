@@ -19,10 +19,12 @@ from irpnm_atoms.maps.base import Operator, scale_rows
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.calculus import Zero
+from irpnm_atoms.symmetric import Diagonal
 from irpnm_backends.form.canonical import Canonical, F_co, Point, Term
 from irpnm_backends.form.monitor import Iteration, Multipliers, Stop, Visit
 from irpnm_backends.form.scales import Units, units
 from irpnm_backends.linalg.assembly import readable
+from irpnm_backends.linalg.grams import dense_gram
 from irpnm_backends.linalg.magnitudes import pooled, term_sizes
 from irpnm_backends.verdict.stopping import lagrangian_gradient
 
@@ -166,7 +168,7 @@ def _triangle(
     maps: list[tuple[Operator, PerEntry]], columns: Array, weak: float
 ) -> tuple[Array, Array] | None:
     """The nonzero columns and the R of their QR factorisation; None if their Gram matrix clears them."""
-    gram = sum(dense(operator.gram(columns, weights)) for operator, weights in maps)
+    gram = sum(dense_gram(A, Diagonal(per_entry(weights, A.shape[0])), columns) for A, weights in maps)
     used = gram.diagonal() > 0
     columns, gram = columns[used], gram[used][:, used]
     if not np.isfinite(gram).all():

@@ -74,6 +74,8 @@ def _solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
         if crawl.stopped and outcome.status == "stalled":  # the columns were not to blame after all
             onward = replace(request, x=outcome.point.x, multipliers=outcome.multipliers, previous=None)
             outcome = _attempt(problem, backend, onward, monitor, watch)
+        # They refer back to the monitor, and the circle would keep copies of the data until a collection.
+        monitor.observers = monitor.onlookers = ()
         return outcome
 
 

@@ -173,7 +173,17 @@ def _localised(piece: Piece) -> tuple[Array, Penalty, str] | None:
     return columns, Tight(piece.function, algebra.restrict(operator, columns), nu, piece.offset), rule
 
 
+def _equalities_on_a_penalty(assembly: Assembly, piece: Piece) -> bool:
+    operator, bounds = piece.operator, piece.function.bounds()
+    if bounds is None or np.any(bounds[0] != bounds[1]) or piece.function.size == 1:
+        return False
+    mixing = operator.explicit and not operator.remote and not isinstance(operator, Selection)
+    return mixing and assembly.entries.stages(np.flatnonzero(operator.touched()))[0] is not None
+
+
 def _add_block(assembly: Assembly, piece: Piece, free: Array) -> None:
+    if _equalities_on_a_penalty(assembly, piece):  # no rule below fits, and trying them all is slow
+        return assembly.couple(piece, "its entries already carry another penalty")
     if _add_simplices(assembly, piece, free):
         return None
     local = _localised(piece)

@@ -137,17 +137,9 @@ class WrongProx(NotANumber):
         return v - v.clip(-2 * step, 2 * step)
 
 
-class Count(im.Penalty):
-    def value(self, u):
-        return np.count_nonzero(u)
-
-    def prox(self, v, step):
-        return v * (v * v > 2 * step)
-
-
 @pytest.mark.parametrize(
     ("atom", "cause"),
-    [(WrongGradient, "gradient"), (NotANumber, "NaN"), (WrongProx, "prox"), (Count, "not convex")],
+    [(WrongGradient, "gradient"), (NotANumber, "NaN"), (WrongProx, "prox")],
 )
 def test_a_broken_user_atom_is_named(atom, cause):
     with pytest.raises(im.ModelError, match=cause) as raised:

@@ -31,7 +31,8 @@ from irpnm_model.language.node import brief
 from irpnm_model.language.operations import Form, flat
 from irpnm_model.language.terms import Atom
 
-_MARGIN, _LEAST_MARGIN = 1e-12, 1e-13  # relative to an argument's offset, and where it has none
+# Relative to an argument's offset: above a solve's usual error, and below the tolerance of a row.
+_MARGIN, _LEAST_MARGIN = 5e-10, 1e-13  # the second is for an argument without one
 DualRule: TypeAlias = Callable[[Array, Array], Any]  # (multiplier, argument) ↦ the user's dual value
 
 

@@ -316,7 +316,7 @@ def _bare(assembly: Assembly, columns: Array, free: Array) -> bool:
 def _symmetries(assembly: Assembly, variables: Sequence[tuple[Variable, Array]], free: Array) -> Block:
     """One term for all symmetric variables on which g has nothing else, since there may be hundreds."""
     squares = [columns.reshape(variable.shape) for variable, columns in variables]
-    columns, mirror = (np.concatenate([s.ravel(order) for s in squares]) for order in "CF")
+    columns, mirror = np.concatenate(squares, axis=None), np.concatenate([s.T for s in squares], axis=None)
     upper, counts = np.flatnonzero(columns < mirror), [(s.size - len(s)) // 2 for s in squares]
     rows, signs = np.tile(np.arange(upper.size), 2), np.repeat([1.0, -1.0], upper.size)
     operator = Triplets((upper.size, free.size), rows, np.append(columns[upper], mirror[upper]), signs)

@@ -76,7 +76,7 @@ def farkas(
         z = _farthest(piece, y)
         for source, count in piece.sources:
             rows = slice(start, start := start + count)
-            if id(source) in bound_sets and y[rows].any():
+            if isinstance(source, Constraint) and y[rows].any():
                 share = by_owner([(source, bound_sets[id(source)].dual(y[rows], z[rows]))])
                 if share and id(share[0][0]) in stated:
                     shares, rest[rows] = shares + share, 0.0

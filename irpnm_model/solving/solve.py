@@ -129,8 +129,9 @@ def _certificate(
     status: str,
 ) -> Certificate:
     """That of the first block with this status, and zero for the rest."""
-    number = [outcome.status for outcome in outcomes].index(status)
-    flat, proof, multipliers = np.zeros(program.layout.size), outcomes[number].proof, []
+    number = next(number for number, outcome in enumerate(outcomes) if outcome.status == status)
+    flat, proof = np.zeros(program.layout.size), outcomes[number].proof
+    multipliers: list[tuple[Constraint, Any]] = []
     columns = _columns(program.layout, blocks[number])
     if status == "infeasible":
         flat[columns], multipliers = farkas(compiled[number], proof, program.constraints)

@@ -15,7 +15,6 @@ from irpnm_atoms.arrays import PerEntry, per_entry
 from irpnm_atoms.conic.cones import Cones, Entries, NotConic
 from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.function import Function
-from irpnm_atoms.penalties.base import Penalty
 
 
 def write(function: Function, u: Rows, cones: Cones) -> Rows:
@@ -25,9 +24,9 @@ def write(function: Function, u: Rows, cones: Cones) -> Rows:
     return cost.sum() if isinstance(cost, Rows) else Rows.of(cost, 1)
 
 
-def dense_work(function: Function) -> float:
+def dense_work(function: Any) -> float:
     """The operations that its semidefinite cones add to an interior-point step; infinite without cones."""
-    if isinstance(function, Penalty) and (function.bounds() or function.piecewise_linear()):
+    if _has_traits(function) and (function.bounds() or function.piecewise_linear()):
         return 0.0
     cones = Cones()
     try:
@@ -37,8 +36,13 @@ def dense_work(function: Function) -> float:
     return sum(float(np.sum(b.sizes**3.0)) for b in cones.blocks if b.kind == "semidefinite")
 
 
-def _from_traits(function: Function, u: Rows, cones: Cones) -> Entries:
-    if not isinstance(function, Penalty):
+def _has_traits(function: Function) -> bool:
+    """Whether it is a penalty. Their module imports this one, so their class cannot be named here."""
+    return hasattr(function, "piecewise_linear")
+
+
+def _from_traits(function: Any, u: Rows, cones: Cones) -> Entries:
+    if not _has_traits(function):
         raise NotConic
     if (bounds := function.bounds()) is not None:
         return box(u, cones, *bounds)
@@ -52,7 +56,7 @@ def _from_traits(function: Function, u: Rows, cones: Cones) -> Entries:
     if (weights := function.group_weights()) is not None:
         labels, counted = function.groups(), weights > 0
         assert labels is not None
-        norms, entries = cones.fresh(np.count_nonzero(counted)), counted[labels]
+        norms, entries = cones.fresh(int(counted.sum())), counted[labels]
         if norms.size:
             cones.second_order(norms, u[entries], (np.cumsum(counted) - 1)[labels[entries]])
         return weights[counted] * norms

@@ -97,7 +97,7 @@ def restated(
     loose = free | (
         pooled(subgradient, problem.g) * _HELD <= norm(residual * np.sqrt(step)) * np.sqrt(scales.diagonal)
     )
-    if np.count_nonzero(loose) > max(np.count_nonzero(free), 1):
+    if np.count_nonzero(loose) > max(int(free.sum()), 1):
         loose &= free | problem.g.jacobian(shifted, step).support()
     if np.count_nonzero(loose) < 2 or (multipliers and _exact(point, multipliers, residual, loose)):
         return None
@@ -168,7 +168,8 @@ def _triangle(
     maps: list[tuple[Operator, PerEntry]], columns: Array, weak: float
 ) -> tuple[Array, Array] | None:
     """The nonzero columns and the R of their QR factorisation; None if their Gram matrix clears them."""
-    gram = sum(dense_gram(A, Diagonal(per_entry(weights, A.shape[0])), columns) for A, weights in maps)
+    first, *others = (dense_gram(A, Diagonal(per_entry(w, A.shape[0])), columns) for A, w in maps)
+    gram = sum(others, first)
     used = gram.diagonal() > 0
     columns, gram = columns[used], gram[used][:, used]
     if not np.isfinite(gram).all():
@@ -177,7 +178,7 @@ def _triangle(
         np.linalg.cholesky(gram - np.diag(weak**2 * gram.diagonal()))
     except np.linalg.LinAlgError:
         rows = [dense(scale_rows(operator.columns(columns), np.sqrt(weights))) for operator, weights in maps]
-        return columns, np.linalg.qr(np.concatenate(rows), mode="r")
+        return columns, np.asarray(np.linalg.qr(np.concatenate(rows), mode="r"))
     return None
 
 

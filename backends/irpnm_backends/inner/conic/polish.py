@@ -27,14 +27,14 @@ def polish(programme: Programme, answer: Answer, monitor: Monitor, pivoting: boo
     best, fewest = answer, np.inf
     for _ in range(_ROUNDS):
         monitor.tick()
-        system = Saddle(P, _chosen_rows(A, active), (np.count_nonzero(active), n), pivoting)
+        system = Saddle(P, _chosen_rows(A, active), (int(active.sum()), n), pivoting)
         solution = system.refine(np.append(answer.x, answer.z[active]), np.append(-programme.q, b[active]))
         x, z = solution[:n], np.zeros(b.size)
         z[active] = solution[n:]
         sizes = np.bincount(A.rows, np.abs(A.values * x[A.columns]), b.size) + np.abs(b)
         violated = ~active & (programme.A @ x - b > _EXACT * (sizes + 1e-3 * np.abs(x).mean()))
         pulling = ~equal & (z < -1e-3 * _EXACT * np.abs(z).max(initial=0.0))
-        wrong = np.count_nonzero(violated | pulling)
+        wrong = int(np.count_nonzero(violated | pulling))
         if wrong < fewest:
             best, fewest = Answer("solved", _cleaned(x), _cleaned(np.where(equal, z, z.clip(0.0)))), wrong
         if not wrong or wrong > 10 * fewest + 10:

@@ -65,7 +65,9 @@ def _other_design(name: str, r: np.random.Generator, scale: float) -> tuple[Any,
         return one_hot(r, int(50_000 * scale), [5, 10, 25, 60, 100, 300, 500, 1000]).tocsc(), None
     if name == "digits":
         X, y = datasets.load_digits(return_X_y=True)
-        X = PolynomialFeatures(2, include_bias=False).fit_transform(X / 16)[:, :-4]
+        X = PolynomialFeatures(2, include_bias=False).fit_transform(X / 16)
+        X = X[:, X.any(axis=0)]  # skglm divides by the length of each group
+        X = X[:, : X.shape[1] // GROUP * GROUP]
         return np.asfortranarray(X - X.mean(axis=0)), y - 4.5
     sizes = {"genotypes": (500, 20_000), "factors": (200, 5000), "square": (2000, 2000), "small": (200, 100)}
     m, n = (int(size * scale) for size in sizes[name])

@@ -143,7 +143,7 @@ def norm(u: Any, p: Any = 2, axis: Axes = None, *, keepdims: bool = False) -> Ex
     if not named and not (isinstance(p, Real) and p >= 1):
         raise ModelError(
             f"p must be a number of at least 1, inf, 'fro' or 'nuc', but it is {p!r}. "
-            "A sum of smaller powers is written np.sum(np.abs(u)**p)."
+            "A sum of smaller powers is written np.sum(np.abs(u)**p), and a count im.norm0(u)."
         )
     column = u.shape[1:] == (1,) and p in (1, 2, math.inf)  # whose operator norms are those of a vector
     if axis is None and u.ndim > 1 and not (named or column):

@@ -162,9 +162,10 @@ def same_entries(first: Explicit, second: Explicit) -> bool:
 
 
 def glimpse(data: Explicit) -> str:
-    """The shape and the first stored entry, which tell one array from another in print."""
+    """The shape and the first and last stored entries, which tell one array from another in print."""
     stored = data if isinstance(data, np.ndarray) else data.data
-    return "×".join(map(str, data.shape)) + (f": {stored.flat[0]:.3g}, …" if stored.size else "")
+    ends = f": {stored.flat[0]:.3g} … {stored.flat[-1]:.3g}" if stored.size else ""
+    return "×".join(map(str, data.shape)) + ends
 
 
 def _surely_finite(array: Array) -> bool:

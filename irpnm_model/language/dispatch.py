@@ -31,7 +31,8 @@ _ADVICE = {
     for names, advice in {
         "inv solve pinv lstsq tensorinv tensorsolve": "Multiply the inverse out",
         "det slogdet": "Write im.log_det(X)",
-        "svd svdvals matrix_rank": "Write im.nuclear_norm(X)",
+        "svd svdvals": "Write im.nuclear_norm(X)",
+        "matrix_rank": "Write im.rank(X)",
         "eig eigh eigvals eigvalsh cholesky": "Bound eigenvalues by X >> t*np.eye(n)",
         "sort partition argsort median percentile quantile": "Write im.slope or im.pinball",
         "fft ifft fft2 ifft2 fftn ifftn rfft irfft": "Write im.fft(shape) @ x",

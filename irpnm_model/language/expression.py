@@ -49,8 +49,8 @@ class Expression(Node):
             depth = max(depth, arg._depth)
             if arg._complex:
                 self._set(_complex=True)
-        self._set(_args=args, shape=shape, _varies=varies, _parametric=parametric, _nonaffine=nonaffine)
-        self._set(_depth=depth + 1, **attributes)
+        flags = {"_varies": varies, "_parametric": parametric, "_nonaffine": nonaffine}
+        self.__dict__.update(flags, _args=args, shape=shape, _depth=depth + 1, **attributes)
 
     def _compute(self, *values: Explicit) -> Explicit:
         """The node's value from its children's."""
@@ -197,6 +197,15 @@ class Expression(Node):
     def mean(self, axis: int | Sequence[int] | None = None, keepdims: bool = False) -> Expression:
         return RULES[np.mean](self, axis, keepdims=keepdims)
 
+    def var(self, axis: int | Sequence[int] | None = None, **options: Any) -> Expression:
+        return RULES[np.var](self, axis, **options)
+
+    def std(self, axis: int | Sequence[int] | None = None, **options: Any) -> Expression:
+        return RULES[np.std](self, axis, **options)
+
+    def trace(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
+        return RULES[np.trace](self, offset, axis1, axis2)
+
     def __le__(self, other: Any) -> Any:
         return RULES[operator.le](self, other)
 
@@ -218,7 +227,8 @@ class Expression(Node):
     def __lt__(self, other: Any) -> NoReturn:
         raise ModelError(
             "Only <=, >= and == make constraints: with <, > or != a minimum need not exist. "
-            "For Python's max and min of expressions, write np.maximum and np.minimum."
+            "In the mask of np.where write <= or >= too. For Python's max and min of expressions, write "
+            "np.maximum and np.minimum."
         )
 
     __gt__ = __lt__

@@ -151,6 +151,8 @@ class Product(Entrywise):
 
     def _pieces(self, latex: bool) -> Pieces:
         left, right = self._args
+        if number(left) == 1:
+            return right._within(PRODUCT)
         return (*left._within(PRODUCT), r" \cdot " if latex else "*", *right._within(RAISED))
 
 

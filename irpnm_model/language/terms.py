@@ -36,6 +36,7 @@ class Atom(Expression):
     _sparse: Collection[str]
     _fixed: Function | None = None  # where no constant is a parameter
     _shown: Expression | None = None  # the entries that it sums, if it was read from them
+    _printed: Expression | None = None  # the argument as it was written, if that is another
 
     @property
     def argument(self) -> Expression:
@@ -68,16 +69,21 @@ class Atom(Expression):
     def _pieces(self, latex: bool) -> Pieces:
         if self._shown is not None:
             return (plain("sum", latex), "(", self._shown, ")") if self._shown.shape else (self._shown,)
-        pieces: list[Any] = [plain(self.name, latex), "(", self.argument]
+        pieces: list[Any] = [plain(self.name, latex), "(", self._printed or self.argument]
         for name, constant in self.constants.items():
             pieces += [", ", plain(name, latex), "=", constant]
         for name, setting in self.settings.items():
             if setting is not None:
                 pieces += [
                     ", ",
-                    plain(f"{name}={setting if isinstance(setting, int | float | str) else '…'}", latex),
+                    plain(f"{name}={setting if _is_short(setting) else '…'}", latex),
                 ]
         return [*pieces, ")"]
+
+
+def _is_short(setting: Any) -> bool:
+    axes = isinstance(setting, tuple) and len(setting) <= 4 and all(isinstance(a, int) for a in setting)
+    return axes or isinstance(setting, int | float | str)
 
 
 def require_entries(e: Expression, function: str) -> None:

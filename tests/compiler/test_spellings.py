@@ -167,3 +167,20 @@ def test_built_in_spellings_need_no_sympy():
     code = "import sys, numpy as np, irpnm_model as im; x = im.Variable(3); "
     code += "im.minimize(np.log1p((x - 1)**2).sum() + np.abs(x).sum()); sys.exit('sympy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("written", "named"),
+    [
+        (lambda z: np.log1p(abs(z) ** 2 / 0.3), lambda z: im.studentt(z, 0.3)),
+        (lambda z: np.sqrt(abs(z)), lambda z: im.lq(z, 0.5)),
+        (lambda z: np.log1p(abs(z)), lambda z: im.log_sum(z, 1)),
+        (lambda z: np.minimum(abs(z), 1), lambda z: im.capped_l1(z, 1)),
+    ],
+)
+def test_a_function_of_moduli_is_its_atom(written, named):
+    z = im.Variable(4, complex=True)
+    fit = im.sum_squares(z - np.array([0.1j, 2 - 1j, -0.4, 3j]))
+    ours, theirs = (im.minimize(fit + 2 * term) for term in (np.sum(written(z)), named(z)))
+    assert ours.success and ours.nit == theirs.nit
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-12)

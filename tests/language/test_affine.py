@@ -119,7 +119,7 @@ def test_large_operands_are_composed_lazily_and_correctly(rng):
 def test_prints_as_written():
     x, lam = im.Variable(4, name="x"), im.Parameter(name="lam")
     objective = im.studentt(A @ x - np.ones(5), nu=0.25) + lam * im.norm1(2 * (x[1:] - x[0]))
-    data = f"array(5×4: {A[0, 0]:.3g}, …) @ x - array(5: 1, …)"
+    data = f"array(5×4: {A[0, 0]:.3g} … {A[-1, -1]:.3g}) @ x - array(5: 1 … 1)"
     assert str(objective) == f"studentt({data}, nu=0.25) + lam*norm1(2*(x[1:] - x[0]))"
     assert str(im.sum(x) <= 1) == "sum(x) <= 1"
 

@@ -57,6 +57,47 @@ def test_robust_fits_agree_with_scipy(name):
     np.testing.assert_allclose(result.x, theirs.x, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "loss",
+    [lambda r: np.where(abs(r) <= 1, r**2, 2 * abs(r) - 1), lambda r: abs(r) - np.log1p(abs(r))],
+    ids=["Huber", "Fair"],
+)
+def test_smooth_losses_that_are_written_with_kinks(loss):
+    residuals, start = problems.spoilt_curve("decay")
+    result = im.minimize(loss(residuals(im.Variable(3))).sum(), x0=start)
+    theirs = minimize(lambda b: loss(residuals(b)).sum(), start, tol=1e-9)
+    assert (result.status, result.fun) == ("stationary", pytest.approx(theirs.fun, rel=1e-9))
+
+
+@pytest.mark.parametrize(
+    ("written", "entries"),
+    [
+        (lambda n: np.sqrt(n).sum(), np.sqrt),
+        (lambda n: np.log1p(n).sum(), np.log1p),
+        (lambda n: np.log1p(n**2).sum(), lambda n: np.log1p(n**2)),
+        (lambda n: im.mcp(n, 1, 3), lambda n: np.where(n <= 3, n - n**2 / 6, 1.5)),
+        (lambda n: im.huber(n, 0.5), lambda n: 2 * sc.huber(0.5, n)),
+    ],
+)
+def test_functions_of_norms_shrink_each_column_along_itself(written, entries):
+    B, X, lengths = A[:3] * np.geomspace(0.05, 3, 6), im.Variable((3, 6)), np.linspace(0, 9, 90001)[:, None]
+    problem = im.Problem(written(np.linalg.norm(X, axis=0)) + im.sum_squares(X - B))
+    assert "atom of norms" in str(problem.explain())
+    least = (entries(lengths) + (lengths - np.linalg.norm(B, axis=0)) ** 2).min(axis=0).sum()
+    assert problem.solve().success and problem.value == pytest.approx(least, abs=1e-6)
+
+
+def test_a_concave_function_of_a_map():
+    x, earlier = im.Variable(6), np.tri(7)
+    result = im.minimize(
+        np.log(earlier @ np.exp(A @ x)).sum() - (A @ x).sum() + 0.1 * im.norm1(x), max_iter=50
+    )
+    assert result.success
+    assert result.fun == pytest.approx(
+        im.minimize(im.cox_loss(A @ x, -np.arange(7) + 9, np.ones(7)) + 0.1 * im.norm1(x)).fun
+    )
+
+
 def test_parameters_of_very_different_sizes():
     t = np.linspace(50, 125, 16)
     y = 0.0056 * np.exp(6181 / (t + 345))

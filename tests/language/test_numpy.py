@@ -106,6 +106,7 @@ CALLS = {
     "kron": lambda a, A, S: np.kron(np.eye(2, 3), A[:3]) + np.kron(A[:3], N[:2, :3]),
     "convolve": lambda a, A, S: np.convolve(a, [1.0, 5.0], "same") + np.convolve(w[:3], a, "same"),
     "methods": lambda a, A, S: A.dot(w) + A.diagonal() + S.transpose(2, 0, 1).flatten()[: len(a)],
+    "moments": lambda a, A, S: S.var(1, ddof=1) + a.std() + A.trace(1),
     "outer": lambda a, A, S: np.subtract.outer(a, w) + np.outer(w, a),
     "diag": lambda a, A, S: np.diag(a, -1)[1:, 1:] + np.triu(A, 1) + np.roll(A, (1, 2), (0, 1)),
     "powers": lambda a, A, S: 2**a + a**-1.5 + a**a + a**w + a**0,

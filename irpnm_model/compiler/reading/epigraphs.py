@@ -69,7 +69,7 @@ def rebuilt(node: Expression, args: Sequence[Expression]) -> Expression:
     copy = object.__new__(type(node))
     copy._set(**vars(node))
     Expression.__init__(copy, tuple(args), node.shape)
-    copy._set(_nonaffine=copy._nonaffine or not is_linear(copy))
+    copy._set(_nonaffine=copy._nonaffine or (copy._varies and not is_linear(copy)))
     return copy
 
 

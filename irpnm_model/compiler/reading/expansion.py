@@ -46,6 +46,17 @@ class Summand(NamedTuple):
         return as_expression(times(self.weight.whole, self.node.sum() if self.node.shape else self.node))
 
 
+def merged(group: Sequence[Summand]) -> Summand:
+    """One summand for several of one shape and one factor. What their weights share stays outside."""
+    if len(group) == 1:
+        return group[0]
+    common = group[0].weight.entries
+    numeric = not any(isinstance(summand.weight.entries, Expression) for summand in group)
+    common = np.abs(common) if numeric and np.ndim(common) and np.all(common) else 1.0
+    node = sum(times(uniform(summand.weight.entries / common), summand.node) for summand in group)
+    return Summand(Weight(common, group[0].weight.factor), as_expression(node))
+
+
 def is_linear(node: Expression) -> bool:
     """Whether the node is a linear function of its children, data aside."""
     if isinstance(node, MatMul):

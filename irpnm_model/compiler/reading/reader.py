@@ -15,23 +15,30 @@ import numpy as np
 
 from irpnm_atoms.errors import AssumptionError, ModelError
 from irpnm_atoms.penalties.largest import Largest
-from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.smooth.summed import Summed
 from irpnm_model.catalogue.nonsmooth import group_norm
 from irpnm_model.compiler.reading import families, refusals
 from irpnm_model.compiler.reading.curvature import CONVEX, Composition
-from irpnm_model.compiler.reading.data import Data, equals, peeled_once, spread, times, uniform, unscaled
+from irpnm_model.compiler.reading.data import Data, equals, peeled_once, spread, times, unscaled
 from irpnm_model.compiler.reading.epigraphs import Epigraphs, Origin, log_sum_exp_atom
 from irpnm_model.compiler.reading.equivalents import Equivalents
-from irpnm_model.compiler.reading.expansion import Summand, Weight, expand
+from irpnm_model.compiler.reading.expansion import Summand, Weight, expand, merged
 from irpnm_model.compiler.reading.facts import Facts
 from irpnm_model.compiler.reading.formulas import Sources, formula_atom
 from irpnm_model.compiler.reading.likelihoods import join_likelihoods
 from irpnm_model.compiler.reading.piecewise import as_piecewise, built_in
 from irpnm_model.compiler.reading.quadratics import as_quadratic
 from irpnm_model.compiler.reading.spellings import Reading, Spellings
+from irpnm_model.compiler.reading.substitution import (
+    are_lengths,
+    bottlenecks,
+    is_smooth,
+    of_lengths,
+    substituted,
+)
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression, as_expression
+from irpnm_model.language.leaves import Variable
 from irpnm_model.language.node import Node, postorder
 from irpnm_model.language.reductions import Reduction
 from irpnm_model.language.terms import Atom, atom
@@ -120,9 +127,12 @@ class _Sum:
 
     def read(self, root: Expression) -> list[Summand]:
         alike: dict[Hashable, list[Summand]] = {}
+        curved: dict[int, tuple[Expression, list[Summand]]] = {}
         for summand in self._opened([Summand(Weight(), root)]):
             source = self.reader.sources.of(summand.node)
-            if source is None:
+            if source is None and (inner := self._curved_source(summand)) is not None:
+                curved.setdefault(self.facts.key(inner), (inner, []))[1].append(summand)
+            elif source is None:
                 self._composed(summand)
             else:
                 factor = self.facts.token(summand.weight.factor)
@@ -130,7 +140,53 @@ class _Sum:
                 alike.setdefault(key, []).append(summand)
         for group in alike.values():
             self._entrywise(group)
+        for inner, group in curved.values():
+            for summand in () if self._substituted(inner, group) else group:
+                self._composed(summand)
         return join_likelihoods(self.terms, self.facts)
+
+    def _curved_source(self, summand: Summand) -> Expression | None:
+        """The norms or the smooth map of which a term is a function, if the other rules would serve worse."""
+        weight, node = summand
+        if self.constraint is not None:
+            return None
+        if isinstance(node, Atom):
+            return node.argument if are_lengths(node.argument) else None
+        if self.composition.fits(node, self._sign(weight) or 3) or self._is_fit(node):
+            return None
+        chain = bottlenecks(node, self.facts)
+        if len(chain) > 1 and are_lengths(chain[-1]):
+            return chain[-1]
+        inner = next((part for part in chain if self.composition.kink(part) is None), node)
+        return None if inner is node or not inner._nonaffine else unscaled(inner)[1]
+
+    def _substituted(self, source: Expression, group: list[Summand]) -> bool:
+        """Reads functions of the source as those of a variable. False if their atoms cannot take it."""
+        z, radial = Variable(source.shape, name="u"), are_lengths(source)
+        parts = []
+        for weight, node in group:
+            stand_in = abs(z) if radial and not isinstance(node, Atom) else z
+            parts.append(Summand(weight, substituted(node, source, stand_in, self.facts)))
+        apart, terms = Reader(()), []
+        apart.facts.premises = self.facts.premises
+        try:
+            for weight, node in _Sum(apart, None).read(_total(parts)):
+                if radial and isinstance(node, Atom) and node.argument is z:
+                    node = of_lengths(node, source, self.composition)
+                elif not radial and is_smooth(node, self.composition) and not node._args[0]._nonaffine:
+                    shown, node = node._shown, substituted(node, z, source, self.facts)  # type: ignore[attr-defined]
+                    node._set(_shown=shown and substituted(shown, z, source, self.facts))
+                elif node._varies:
+                    return False
+                terms.append(Summand(weight, node))
+        except ModelError:
+            return False
+        if apart.epigraphs.variables:
+            return False
+        self.terms += terms
+        for term in (term.node for term in terms if term.node._varies):
+            self._note("atom of norms" if radial else "nonlinear inner map", group[0].node, term)
+        return True
 
     def _opened(self, summands: list[Summand], written: Expression | None = None) -> list[Summand]:
         """The nonlinear nodes of a sum that are not yet atoms of affine expressions."""
@@ -209,7 +265,7 @@ class _Sum:
         for summand, r, kink in zip(group, readings, kinked, strict=True):
             if r is None or (any(loose) and (with_kinks or not kink) and self.constraint is None):
                 together.append(summand)
-            elif any(loose) and self._piecewise(*_merged(group)):
+            elif any(loose) and self._piecewise(*merged(group)):
                 return
             else:
                 self._as_atom("built-in atom", summand, r, r.argument)
@@ -217,7 +273,7 @@ class _Sum:
             self._unknown(together)
 
     def _unknown(self, group: list[Summand]) -> None:
-        weight, node = _merged(group)
+        weight, node = merged(group)
         if self._piecewise(weight, node):
             return
         convex = self.composition.fits(node, self._sign(weight) or 3)
@@ -294,15 +350,16 @@ class _Sum:
             return None
         r = self.read_as(node)
         loss = r.family.term is not None and r.family.smooth(r.constant)
+        upright = loss and self._sign(weight.times(r.scale)) >= 0  # else its curvature would mislead
         kink = self._kink(r) if loss else self.composition.kink(node)
         if kink is not None or self.constraint is not None:
             obstacle = self.composition.obstacle(times(weight.whole, node), CONVEX)
             if kink is None or self.constraint is not None:
                 raise refusals.not_convex_set(self.constraint, obstacle)
             raise refusals.unreadable(self._written(node), obstacle, kink, refusal)
-        if loss:
+        if upright:
             return self._as_atom("nonlinear inner map", summand, r, r.argument)
-        own = isinstance(node, Atom) and self.composition.has(node, lambda f: isinstance(f, Smooth))
+        own = is_smooth(node, self.composition)
         self.terms.append(summand if own else Summand(Weight(1.0, weight.factor), _smooth_term(summand)))
         return self._note("nonlinear inner map", node, "a smooth term, differentiated through its expression")
 
@@ -310,6 +367,9 @@ class _Sum:
         (weight, node), epigraphs, rule = summand, self.reader.epigraphs, "convex composition"
         if not isinstance(node, Atom | Reduction):
             r = self.read_as(node)
+            if r.family is families.POSITIVE and r.constant == 2 and r.argument._nonaffine:
+                # A bound keeps the model quadratic, and Newton's steps would only creep up on the kink.
+                r = r._replace(family=families.ABSOLUTE, argument=np.maximum(r.argument, 0.0))
             return self._as_atom(rule, summand, r, epigraphs.stand_in(r.argument))
         term = None
         (scalar, weights), *_ = self._signed(weight)
@@ -328,17 +388,6 @@ class _Sum:
         return self._note(
             rule if term is None or node.argument._nonaffine else "built-in atom", node, self.terms[-1].node
         )
-
-
-def _merged(group: Sequence[Summand]) -> Summand:
-    """One summand for several of one shape and one factor. What their weights share stays outside."""
-    if len(group) == 1:
-        return group[0]
-    common = group[0].weight.entries
-    numeric = not any(isinstance(summand.weight.entries, Expression) for summand in group)
-    common = np.abs(common) if numeric and np.ndim(common) and np.all(common) else 1.0
-    node = sum(times(uniform(summand.weight.entries / common), summand.node) for summand in group)
-    return Summand(Weight(common, group[0].weight.factor), as_expression(node))
 
 
 def _smooth_term(summand: Summand) -> Atom:

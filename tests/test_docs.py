@@ -22,6 +22,8 @@ def test_the_table_of_atoms_is_current():
         "../README",
         "index",
         "modelling",
+        "nonlinear",
+        "sparsity",
         "constraints",
         "signals",
         "custom-atoms",

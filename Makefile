@@ -16,7 +16,8 @@ lint: .venv/lint.installed
 	.venv/bin/lint-imports
 
 docs: .venv/docs.installed
-	.venv/bin/mkdocs build --strict
+	.venv/bin/python docs/_build/stage.py
+	.venv/bin/zensical build --clean --strict
 
 bench: .venv/bench.installed
 	@echo "Ready. For example: .venv/bin/python -m benchmarks.paper --help"

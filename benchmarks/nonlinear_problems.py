@@ -35,11 +35,12 @@ class Planted(NamedTuple):
     objective: im.Expression
     shown: im.Expression
     truth: np.ndarray
+    starts: int = 1
 
 
 def miss(planted: Planted) -> float:
     """The relative error after a solve with no start."""
-    im.minimize(planted.objective)
+    im.minimize(planted.objective, starts=planted.starts, seed=0)
     return float(np.linalg.norm(planted.shown.value - planted.truth) / np.linalg.norm(planted.truth))
 
 
@@ -48,7 +49,8 @@ def phase_retrieval(seed: int, power: int = 2, complex: bool = False, n: int = 5
     A, truth = (rng.normal(size=(*shape, len(parts))) @ parts for shape in ((10 * n, n), (n,)))
     x = im.Variable(n, complex=complex)
     misfit = im.sum_squares(np.abs(A @ x) ** power - np.abs(A @ truth) ** power)
-    return Planted(misfit, x * x[0].conj(), truth * truth[0].conj())
+    # From amplitudes, about a third of single descents end in a local minimum.
+    return Planted(misfit, x * x[0].conj(), truth * truth[0].conj(), starts=5 if power == 1 else 1)
 
 
 def localisation(seed: int, power: int = 1, sensors: int = 30) -> Planted:
@@ -66,7 +68,7 @@ def localisation(seed: int, power: int = 1, sensors: int = 30) -> Planted:
 
 PLANTED: dict[str, Callable[[int], Planted]] = {
     "phase retrieval from intensities": phase_retrieval,
-    "phase retrieval from amplitudes": lambda seed: phase_retrieval(seed, power=1),
+    "phase retrieval from amplitudes, 5 starts": lambda seed: phase_retrieval(seed, power=1),
     "complex phase retrieval": lambda seed: phase_retrieval(seed, complex=True),
     "sensors from distances": localisation,
     "sensors from squared distances": lambda seed: localisation(seed, power=2),

@@ -123,7 +123,7 @@ def _average_passes(iteration: Iteration, judge: Judge) -> bool:
 def _balance(iteration: Iteration, judge: Judge) -> None:
     """Limit how the σ move until the next verdict. A larger σ trades stationarity for the other KKT errors.
 
-    Left free, a drift along a flat edge lowers them, which speeds the drift up, until x overshoots the kink at
+    Left free, a drift along a flat edge lowers them, which speeds the drift up, until x overshoots a kink at
     the edge's end and undoes thousands of steps. A drift of the multipliers does the same upward.
     """
     dual, primal, _ = judge.errors

@@ -8,7 +8,7 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-import scipy.fft
+import scipy  # which loads scipy.fft on first use
 import scipy.linalg
 import scipy.sparse as sp
 

@@ -6,7 +6,7 @@ import math
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
+import scipy  # which loads scipy.fft on first use
 
 from irpnm_atoms.arrays import Array, Shape
 from irpnm_atoms.maps.base import Operator, Spectrum

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -88,6 +87,7 @@ class Compilation:
         self._lowering, self._operators = Lowering(self.layout), Operators()
         self._composites = Composites(self._lowering)
         self._built: dict[int, tuple[list[Any], Function]] = {}
+        self._labels: dict[Hashable, tuple[Any, str]] = {}
         self._last: tuple[Values, bool, Compiled] | None = None
         self._lock = threading.Lock()
 
@@ -111,6 +111,13 @@ class Compilation:
         if known is None or any(old is not new for old, new in zip(known[0], constants, strict=True)):
             known = self._built[id(atom)] = constants, atom._build(constants)
         return known[1]
+
+    def _term(self, piece: Piece) -> Term[Any]:
+        """A label is slow to write, and stays the same along a path."""
+        source = piece.sources[0][0]
+        if (key := (id(source), len(piece.sources), piece.part)) not in self._labels:
+            self._labels[key] = source, piece.label  # with the source, so that its id is not reused
+        return Term(piece.function, piece.operator, piece.offset, self._labels[key][1])
 
     def _objective(self) -> tuple[list[Piece], list[Nonlinear], Array | None, float]:
         lowering, objective = self._lowering, self.model.objective
@@ -150,7 +157,7 @@ class Compilation:
         symmetric = [(v, self.layout.columns(v)) for v in self.layout.variables if v.symmetric]
         assembly = assemble(size, penalties, symmetric, () if textbook else smooth)
         assembly.rules[:0] = rules
-        term = cache(Piece.term)  # most pieces are stated too, and a label is slow to write
+        term = self._term
         g, g_terms = assembly.g, list(map(term, assembly.members))
         ridge = fold_ridge(smooth, assembly) if textbook else 0.0
         if np.any(ridge):

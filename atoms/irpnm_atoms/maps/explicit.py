@@ -23,8 +23,12 @@ class Matrix(Operator):
         self.shape = values.shape
 
     def apply(self, x: Array) -> Array:
-        if self.entries > 2**18 and (share := self._worth_picking) and np.count_nonzero(x) < share * x.size:
-            used = np.flatnonzero(x)
+        if (
+            self.entries > 2**18
+            and (share := self._worth_picking)
+            and np.count_nonzero(x != 0) < share * x.size
+        ):
+            used = (x != 0).nonzero()[0]
             return (self.values[:, used] @ x[used]).astype(self._result_type(x), copy=False)
         return (self._numbers.like(x) if self._rounds(x) else self.values) @ x
 

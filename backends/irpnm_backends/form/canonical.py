@@ -34,7 +34,7 @@ class Term(Generic[F_co]):
         return image if is_scalar(self.offset) and self.offset == 0 else image - self.offset
 
     def same_argument(self, other: Term[Function]) -> bool:
-        return self.operator is other.operator and np.array_equal(self.offset, other.offset)
+        return self.operator is other.operator and _equal(self.offset, other.offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +100,14 @@ class Canonical:
         if earlier is None or "gradient" not in vars(earlier) or len(earlier.slopes) != len(self.smooth):
             return point
         pairs = zip(self.smooth, earlier.problem.smooth, point.slopes, earlier.slopes, strict=True)
-        same = all(new.operator is old.operator and np.array_equal(a, b) for new, old, a, b in pairs)
+        same = all(new.operator is old.operator and _equal(a, b) for new, old, a, b in pairs)
         if same and self.linear is earlier.problem.linear:
             point.gradient = earlier.gradient
         return point
+
+
+def _equal(a: PerEntry, b: PerEntry) -> bool:
+    return a is b or np.array_equal(a, b)
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -8,10 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dtrtri
 
 from irpnm_atoms.arrays import Array
 
 _BLOCK = 96
+_INVERTED = 150  # the order up to which the whole inverse costs no more than a few of its columns
 
 
 class Cholesky:
@@ -20,8 +22,14 @@ class Cholesky:
     def __init__(self, matrix: Array) -> None:
         self.lower = np.linalg.cholesky(matrix)
         self._inverses: list[Array] = []
+        self._whole: Array | None = None
 
     def inverse_columns(self, index: Sequence[int] | Array) -> Array:
+        if len(self.lower) <= _INVERTED and len(index) > 1:
+            if self._whole is None:
+                half = dtrtri(self.lower.T)[0]
+                self._whole = half @ half.T
+            return self._whole[index].T
         units = np.zeros((len(self.lower), len(index)), order="F")
         units[index, np.arange(len(index))] = 1.0
         return self.solve(units)

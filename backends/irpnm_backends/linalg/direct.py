@@ -7,9 +7,10 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry, collapse, dense, per_entry
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, dense, per_entry
 from irpnm_atoms.maps.algebra import restrict
 from irpnm_atoms.maps.base import scale_rows
+from irpnm_atoms.maps.composite import ColumnBlocks
 from irpnm_atoms.memory import fits
 from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
 from irpnm_backends.linalg.assembly import Pieces
@@ -23,6 +24,7 @@ from irpnm_backends.linalg.systems import definite_inverse, invert, solve_defini
 
 _TINY_ORDER = 100  # up to here dense algebra costs less than SciPy's sparse bookkeeping
 _WEAKEST_RIDGE, _MOST_UNRIDGED = 1e-7, 20  # as a share of the diagonal, and in entries
+_EVEN = 0.01  # ridges that differ by no more, as μ makes them, are not worth a scaled copy of the data
 
 
 class Factoriser:
@@ -104,16 +106,20 @@ def inverse_by_rows(G: Curvature, metric: PerEntry) -> Solve | None:
 
     That loses every digit on an entry without a ridge, so a few such get one here, and the caller iterates.
     """
-    size = G.parts[0][0].shape[1]
-    floor = per_entry(_WEAKEST_RIDGE * metric, size)
-    plain = all(isinstance(D, Diagonal) and A.explicit and not A.sparse for A, D in G.parts)
+    (A, D), *others = G.parts
+    floor = per_entry(_WEAKEST_RIDGE * metric, A.shape[1])
+    plain = not others and isinstance(D, Diagonal) and A.explicit and not A.sparse
     if not plain or np.count_nonzero(G.shift < floor) > _MOST_UNRIDGED:
         return None
-    step = 1 / np.maximum(G.shift, floor)
-    blocks = [scale_rows(A.matrix(), collapse(np.sqrt(D.diagonal()))) for A, D in G.parts]
-    B = blocks[0] if len(blocks) == 1 else np.vstack(blocks)
-    solve = definite_inverse(weighted_gram(B.T, step), 1.0)
-    return lambda rhs: step * (rhs - solve(B @ (step * rhs)) @ B)
+    step, root = 1 / np.maximum(G.shift, floor), np.sqrt(D.diagonal())
+    outer = np.zeros((root.size,) * 2)
+    for at, part in A.blocks if isinstance(A, ColumnBlocks) else [(np.arange(step.size), A)]:
+        matrix, steps = dense(part.matrix()), step[at]
+        even = np.ptp(steps) <= _EVEN * steps.min()
+        outer += steps.mean() * (matrix @ matrix.T) if even else weighted_gram(matrix.T, steps)
+        step[at] = steps.mean() if even else steps
+    solve = definite_inverse(outer * root * root[:, None], 1.0)
+    return lambda rhs: step * (rhs - A.adjoint(root * solve(root * A.apply(step * rhs))))
 
 
 def _thin_rank(system: Stacked, J: Symmetric) -> int | None:

@@ -47,7 +47,7 @@ def test_weighted_ridge_with_an_intercept(shape, strength, rng):
     X = rng.normal(size=shape) * np.geomspace(0.1, 10, shape[1]) + 1
     y, weights = rng.normal(size=shape[0]) + 5, rng.uniform(0, 2, shape[0])
     w, b = im.Variable(shape[1]), im.Variable()
-    result = im.minimize(im.sum_squares(X @ w + b - y, weights) + strength * im.sum_squares(w))
+    result = im.minimize(im.sum_squares(y - X @ w - b, weights) + strength * im.sum_squares(w))
     reference = Ridge(strength, solver="svd").fit(X, y, weights)
     np.testing.assert_allclose(result[w], reference.coef_, atol=1e-6)
     assert result[b] == pytest.approx(reference.intercept_, abs=1e-5)

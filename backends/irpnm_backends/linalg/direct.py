@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, Explicit, PerEntry, dense, per_entry
 from irpnm_atoms.maps.algebra import restrict
-from irpnm_atoms.maps.base import scale_rows
-from irpnm_atoms.maps.composite import ColumnBlocks
+from irpnm_atoms.maps.base import Operator, scale_rows
+from irpnm_atoms.maps.composite import ColumnBlocks, RowScaled
 from irpnm_atoms.memory import fits
 from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
 from irpnm_backends.linalg.assembly import Pieces
@@ -24,7 +25,7 @@ from irpnm_backends.linalg.systems import definite_inverse, invert, solve_defini
 
 _TINY_ORDER = 100  # up to here dense algebra costs less than SciPy's sparse bookkeeping
 _WEAKEST_RIDGE, _MOST_UNRIDGED = 1e-7, 20  # as a share of the diagonal, and in entries
-_EVEN = 0.01  # ridges that differ by no more, as μ makes them, are not worth a scaled copy of the data
+_EVEN = 0.01
 
 
 class Factoriser:
@@ -111,15 +112,22 @@ def inverse_by_rows(G: Curvature, metric: PerEntry) -> Solve | None:
     plain = not others and isinstance(D, Diagonal) and A.explicit and not A.sparse
     if not plain or np.count_nonzero(G.shift < floor) > _MOST_UNRIDGED:
         return None
-    step, root = 1 / np.maximum(G.shift, floor), np.sqrt(D.diagonal())
-    outer = np.zeros((root.size,) * 2)
-    for at, part in A.blocks if isinstance(A, ColumnBlocks) else [(np.arange(step.size), A)]:
-        matrix, steps = dense(part.matrix()), step[at]
-        even = np.ptp(steps) <= _EVEN * steps.min()
-        outer += steps.mean() * (matrix @ matrix.T) if even else weighted_gram(matrix.T, steps)
-        step[at] = steps.mean() if even else steps
-    solve = definite_inverse(outer * root * root[:, None], 1.0)
+    shift, root = np.maximum(G.shift, floor), np.sqrt(D.diagonal())
+    # μ makes the ridges differ a little, which is not worth a scaled copy of the data.
+    usual = float(np.median(shift))
+    step = 1 / np.where(np.abs(shift - usual) <= _EVEN * usual, usual, shift)
+    solve = definite_inverse(_outer(A, step) * root * root[:, None], 1.0)
     return lambda rhs: step * (rhs - A.adjoint(root * solve(root * A.apply(step * rhs))))
+
+
+def _outer(A: Operator, weights: Array) -> Array:
+    """A·diag(weights)·Aᵀ, without a copy of the data if the weights of each block are even."""
+    if isinstance(A, ColumnBlocks):
+        return reduce(np.add, (_outer(part, weights[at]) for at, part in A.blocks))
+    if isinstance(A, RowScaled):
+        return _outer(A.inner, weights) * np.multiply.outer(A.factors, A.factors)
+    matrix = dense(A.matrix())
+    return weighted_gram(matrix.T, weights) if np.ptp(weights) else weights[0] * (matrix @ matrix.T)
 
 
 def _thin_rank(system: Stacked, J: Symmetric) -> int | None:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from irpnm_atoms.arrays import Array, Explicit, dense
 from irpnm_atoms.factored import Factored
 from irpnm_atoms.maps.base import Operator, scale_rows
-from irpnm_atoms.maps.composite import ColumnBlocks
+from irpnm_atoms.maps.composite import ColumnBlocks, RowScaled
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import fits
 from irpnm_atoms.symmetric import Diagonal, Symmetric
@@ -64,6 +64,8 @@ def dense_gram(A: Operator, D: Symmetric, active: Array) -> Array:
         return rooted.T @ rooted
     if is_identity(A):
         return dense(submatrix(D.matrix(), active))
+    if isinstance(A, RowScaled) and isinstance(D, Diagonal):
+        return dense_gram(A.inner, Diagonal(D.values * A.factors**2), active)
     if isinstance(A, ColumnBlocks) and isinstance(D, Diagonal) and A.entries > _CACHED_ENTRIES:
         at, main, local = max(
             A.split(active), key=lambda block: block[0].size, default=(active[:0], A, active)

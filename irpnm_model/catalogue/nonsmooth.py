@@ -140,7 +140,7 @@ def norm(u: Any, p: Any = 2, axis: Axes = None, *, keepdims: bool = False) -> Ex
     """
     u, p = as_expression(u), math.inf if isinstance(p, str) and p == "inf" else p
     named = isinstance(p, str) and p in ("fro", "nuc")
-    if not named and not (isinstance(p, Real) and p >= 1):
+    if not named and not (isinstance(p, Real) and float(p) >= 1):
         raise ModelError(
             f"p must be a number of at least 1, inf, 'fro' or 'nuc', but it is {p!r}. "
             "A sum of smaller powers is written np.sum(np.abs(u)**p), and a count im.norm0(u)."

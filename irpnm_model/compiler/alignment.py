@@ -137,6 +137,7 @@ class Alignment:
             # A constraint on parts has one more axis than its operands as they were written.
             first = max(operands, key=lambda e: e.size, default=None) if hasattr(node, "sense") else node
             for operand in operands:
+                assert first is not None
                 yield from _equal_sized(first, operand, _trailing(first.shape, operand.shape))
         elif isinstance(node, Reduction | Total):
             rank = operands[0].ndim

@@ -92,7 +92,8 @@ def _batch_key(piece: Piece) -> Hashable | None:
     if not isinstance(function, Penalty) or isinstance(piece.operator, Selection):
         return None
     plain = function.convex and function.has_prox and function.trusted and function.unfold() is None
-    return (Batch, type(function), function.indicator) if plain else None
+    key: tuple[object, ...] = Batch, type(function), function.indicator
+    return key if plain else None
 
 
 def _joined(family: Sequence[Piece], operators: Operators) -> Piece:

@@ -74,7 +74,8 @@ def _mostly_sparse(frame: Any) -> bool:
 
 def _frame_entries(frame: Any, name: str) -> Explicit:
     """Column by column, since pandas cannot join sparse columns of different types."""
-    rows, values = [], []
+    rows: list[Any] = []
+    values: list[Any] = []
     for label, column in frame.items():
         sparse = _omits_zeros(column.dtype)
         stored = _numeric(column.array.sp_values if sparse else column, f"{name}, in its column {label!r},")

@@ -214,7 +214,7 @@ class ParametricMap:
 
     @property
     def H(self) -> ParametricMap:
-        return ParametricMap(np.conj(self._factor), self._inner.H)
+        return ParametricMap(self._factor.conj(), self._inner.H)
 
     def __matmul__(self, other: Any) -> Any:
         return self._factor * (self._inner @ other)

@@ -121,6 +121,10 @@ def _erf(u: Array) -> Array:
     return erf(u)
 
 
+def _where(test: Array, a: Array, b: Array) -> Array:
+    return np.where(test <= 0, a, b)
+
+
 def _bell(u: Array) -> Array:
     return 2 / math.sqrt(math.pi) * np.exp(-u * u)
 
@@ -244,7 +248,7 @@ MINIMUM = Primitive(
 )
 # a where the first argument is at most zero, and b elsewhere
 WHERE = Primitive(
-    "where", lambda test, a, b: np.where(test <= 0, a, b),
+    "where", _where,
     lambda s, test, a, b: s.Piecewise((a, test <= 0), (b, True)), _always(0, 0, 1, 1),
     lambda f, test, a, b: (0.0, 1.0 * (test <= 0), 1.0 * (test > 0)), lambda *_: (0.0,) * 6, kinked=True,
 )

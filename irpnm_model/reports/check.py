@@ -16,7 +16,7 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.smooth.base import EntrywiseSmooth, Smooth
 from irpnm_backends.form.canonical import Canonical, Term
-from irpnm_backends.form.curved import Curved
+from irpnm_backends.form.curved import Composite, Curved
 from irpnm_backends.verdict import recession
 from irpnm_model.compiler.program import Program
 from irpnm_model.compiler.reading.refusals import NotConvex
@@ -97,7 +97,7 @@ def _composites(problem: Canonical) -> tuple[Any, ...]:
     return problem.composites if isinstance(problem, Curved) else ()
 
 
-def _labels(terms: Iterable[Term[Any]]) -> str:
+def _labels(terms: Iterable[Term[Any] | Composite]) -> str:
     labels = list(dict.fromkeys(term.label for term in terms))
     return listed(labels) if labels else ""
 
@@ -143,7 +143,7 @@ def _covers_domain(term: Any, g: Penalty) -> bool:
 
 
 def _convexity(problem: Canonical) -> tuple[str, str]:
-    penalties = [term for term in problem.terms if isinstance(term.function, Penalty)]
+    penalties: list[Term[Any]] = [term for term in problem.terms if isinstance(term.function, Penalty)]
     if not penalties:
         return PROVED, "g is zero."
     if labels := _labels(term for term in penalties if not term.function.weakly_convex):
@@ -260,8 +260,8 @@ def _theorem(problem: Canonical, clauses: Sequence[Clause], level_sets: Clause) 
         return "No theorem applies."
     if isinstance(problem, Curved):
         return (
-            f"{_labels(problem.composites)} has a nonlinear argument, so G is not the paper's matrix, and its "
-            "rates are not proved. F decreases at every step once the constraints hold, and a stationary "
+            f"{_labels(problem.composites)} has a nonlinear argument, so G is not the paper's matrix, and "
+            "its rates are not proved. F decreases at every step once the constraints hold. A stationary "
             "result has passed the stopping test with the true gradient. It need not be a global minimum."
         )
     if problem.coupled:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 from typing import NamedTuple, Protocol
 
@@ -40,8 +40,11 @@ class Expansion(Protocol):
 
 class InnerMap(Protocol):
     storage: str  # of its Jacobian
-    singular: Sequence[str]  # its parts that are not twice differentiable everywhere
     factors: Sequence[Array]  # if it holds just one U @ V of plain variables, where Uᵀ and V lie in x
+
+    @property
+    def singular(self) -> Sequence[str]:
+        """Its parts that are not twice differentiable everywhere."""
 
     def at(self, x: Array) -> Expansion: ...
 
@@ -165,11 +168,9 @@ class Sample:
         if flat or steep:
             terms.append(Term(Remainder(slope, flat, steep), Selection(x.size), x, "the maps' curvature"))
             arguments.append(np.zeros(x.size))
-        changed = {"smooth": (*rest.smooth, *terms), "constant": constant, "stake": stake, "convex": False}
-        changed["stated"] = (*rest.stated, *terms) if rest.stated else ()
-        point = Point(Canonical(**{name: getattr(rest, name) for name in _FIELDS} | changed), x)
+        smooth, stated = (*rest.smooth, *terms), (*rest.stated, *terms) if rest.stated else ()
+        point = Point(
+            replace(rest, smooth=smooth, stated=stated, constant=constant, stake=stake, convex=False), x
+        )
         point.arguments = arguments
         return point
-
-
-_FIELDS = [field.name for field in fields(Canonical)]

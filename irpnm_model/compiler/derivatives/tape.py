@@ -280,7 +280,8 @@ class Evaluation:
 
         An operand that is undefined itself is left out until those before it have been mended.
         """
-        total, seeds, culprit = 0.0, {}, ""
+        total, culprit = 0.0, ""
+        seeds: dict[int, Array] = {}
         for slot, edge, node in self.tape.domains:
             missing = np.fmax(edge + margin - self.values[slot], 0.0)
             if missing.any():

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,11 @@ from irpnm_model.language.reductions import Reduction, logsumexp
 from irpnm_model.language.shaping import Total, stack
 from irpnm_model.language.terms import Atom
 
-_ENTRIES = {SumSquares: np.square, Norm1: np.abs, Pos: lambda u: np.maximum(u, 0.0)}
+_ENTRIES: dict[type, Callable[[Any], Any]] = {
+    SumSquares: np.square,
+    Norm1: np.abs,
+    Pos: lambda u: np.maximum(u, 0.0),
+}
 
 
 class Powers(NamedTuple):

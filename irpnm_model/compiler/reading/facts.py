@@ -162,7 +162,7 @@ class Facts:
             own = tuple(vars(node).get(name) for name in ("sign", "primitive", "kind", "axes", "p"))
         else:
             own = id(node)
-        outline = type(node), node.shape, own, *map(self.key, node._args)
+        outline: tuple[object, ...] = type(node), node.shape, own, *map(self.key, node._args)
         return self._numbered.setdefault(outline, len(self._numbered))
 
     def linear_signs(self, node: Expression) -> list[tuple[Expression, int]] | None:
@@ -194,7 +194,8 @@ class Facts:
         found: dict[int, list[tuple[Expression, int]]] = {}
         for constraint in self._constraints:
             side = {">=": 1, "<=": -1}.get(constraint.sense, 0)
-            for e, bound, below in ((*constraint._args, side), (*constraint._args[::-1], -side)):
+            left, right = constraint.lhs, constraint.rhs
+            for e, bound, below in (left, right, side), (right, left, -side):
                 if side and e._varies and not (e._nonaffine or bound._varies):
                     found.setdefault(self.key(e), []).append((bound, below))
         return found
@@ -242,7 +243,7 @@ class Facts:
         if isinstance(node, Product | MatMul) and self.same(*node._args) and node._args[0].ndim <= 1:
             return Range(0.0)
         if isinstance(node, Product):
-            corners = np.nan_to_num(np.outer(*parts), posinf=np.inf, neginf=-np.inf)
+            corners = np.nan_to_num(np.outer(parts[0], parts[1]), posinf=np.inf, neginf=-np.inf)
             return Range(float(corners.min()), float(corners.max()))
         if isinstance(node, Quotient | MatMul):
             sign = parts[0].sign * parts[1].sign

@@ -40,7 +40,7 @@ def _likelihood(
     kind: type, z: Expression, parts: Sequence[tuple[float, Array]], slopes: Array
 ) -> Atom | None:
     """The atom for the parts plus ⟨slopes, z⟩."""
-    total = sum(weights for _, weights in parts)
+    total = np.asarray(sum(weights for _, weights in parts))
     signs, counted = {sign for sign, _ in parts}, total > 0
 
     def weights(values: Array) -> Array | None:

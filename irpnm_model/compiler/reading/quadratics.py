@@ -97,7 +97,7 @@ def as_quadratic(summand: Summand, facts: Facts) -> Summand | None:
         diagonal = uniform(entries.diagonal())
         if not np.ndim(diagonal) and np.count_nonzero(entries) == len(node) and diagonal:
             found, entries = diagonal_sum(node, facts), diagonal
-    return found and Summand(Weight(entries, factor), found)
+    return None if found is None else Summand(Weight(entries, factor), found)
 
 
 def as_squares(node: Expression) -> Expression | None:

@@ -37,6 +37,7 @@ from irpnm_model.compiler.reading.substitution import (
     substituted,
 )
 from irpnm_model.language.constraints import Constraint
+from irpnm_model.language.entrywise import maximum
 from irpnm_model.language.expression import Expression, as_expression
 from irpnm_model.language.leaves import Variable
 from irpnm_model.language.node import Node, postorder
@@ -316,7 +317,7 @@ class _Sum:
 
     def _piecewise(self, weight: Weight, node: Expression) -> bool:
         source = self._source(node)
-        curve = source and as_piecewise(node, source, self.facts)
+        curve = None if source is None else as_piecewise(node, source, self.facts)
         if source is None or curve is None or (found := built_in(curve)) is None:
             return False
         make, scale, offset = found
@@ -354,8 +355,9 @@ class _Sum:
         kink = self._kink(r) if loss else self.composition.kink(node)
         if kink is not None or self.constraint is not None:
             obstacle = self.composition.obstacle(times(weight.whole, node), CONVEX)
-            if kink is None or self.constraint is not None:
+            if self.constraint is not None:
                 raise refusals.not_convex_set(self.constraint, obstacle)
+            assert kink is not None
             raise refusals.unreadable(self._written(node), obstacle, kink, refusal)
         if upright:
             return self._as_atom("nonlinear inner map", summand, r, r.argument)
@@ -369,7 +371,7 @@ class _Sum:
             r = self.read_as(node)
             if r.family is families.POSITIVE and r.constant == 2 and r.argument._nonaffine:
                 # A bound keeps the model quadratic, and Newton's steps would only creep up on the kink.
-                r = r._replace(family=families.ABSOLUTE, argument=np.maximum(r.argument, 0.0))
+                r = r._replace(family=families.ABSOLUTE, argument=maximum(r.argument, 0.0))
             return self._as_atom(rule, summand, r, epigraphs.stand_in(r.argument))
         term = None
         (scalar, weights), *_ = self._signed(weight)

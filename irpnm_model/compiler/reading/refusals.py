@@ -41,7 +41,8 @@ def unreadable(node: Expression, obstacle: str, kink: Expression, refusal: Model
 def require_no_broadcast_sums(root: Expression, constraint: Constraint | None = None) -> None:
     """A sum over the entries of e that is spread over the shape of e was meant entry by entry."""
     summed: dict[int, Atom] = {}
-    for node in [*postorder([root], nonaffine), *([] if constraint is None else [constraint])]:
+    nodes: list[Expression | Constraint] = list(postorder([root], nonaffine))
+    for node in nodes + ([] if constraint is None else [constraint]):
         inner = next((summed[id(arg)] for arg in node._args if id(arg) in summed), None)
         if isinstance(node, Atom) and node.name in SUMMED_HERE and node.argument.size > 1:
             summed[id(node)] = node

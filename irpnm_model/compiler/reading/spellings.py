@@ -179,12 +179,8 @@ class Spellings:
         if r.family in (f.SIGMOID, f.GEMAN_MCCLURE) and positive(r.offset):
             if not self.facts.holds(r.offset + r.scale, lambda rest: rest == 0):
                 return None
-            rule = (
-                (f.SOFTPLUS, r.argument, None)
-                if r.family is f.SIGMOID
-                else (f.STUDENT_T, r.argument, r.constant**2)
-            )
-            return Reading(*rule, -1.0, np.log(r.offset))
+            family, constant = (f.SOFTPLUS, None) if r.family is f.SIGMOID else (f.STUDENT_T, r.constant**2)
+            return Reading(family, r.argument, constant, -1.0, np.log(r.offset))
         if r.family is f.HALF_LINE and bare:
             scale = -r.scale if 0 < r.constant < 1 else r.scale
             return self.logarithm(r.argument).mapped(r.constant, np.log(scale)) if positive(scale) else None

@@ -33,14 +33,10 @@ class Damping:
     def __init__(self, inner: InnerSolver, start: Array, fixed_mu: float | None) -> None:
         self.inner, self._fixed, self.mu = inner, fixed_mu is not None, fixed_mu or _FIRST_MU
         self._metric: PerEntry = 0.0
-        self._too_little = 0.0
+        self._too_little, self.name = 0.0, inner.name
         self._relative = start.size <= _FEW and bool(start.any())
         self._sizes = np.where(start == 0, np.inf, np.abs(start))
         self._radius, self._easing, self._held = _RADIUS, _FIRST_EASING, False
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return self.inner.name
 
     def metric(self, point: Point, scales: Units) -> PerEntry:
         floor = _MEMORY * self._metric
@@ -70,6 +66,7 @@ class Damping:
             G = replace(G, shift=G.shift + more * subproblem.metric)
             subproblem = replace(subproblem, curvature=G)
             candidate = self.inner.solve(subproblem, monitor)
+        self.name = self.inner.name
         return candidate
 
     def shortened(self, model: Subproblem, d: Array, length: float) -> None:

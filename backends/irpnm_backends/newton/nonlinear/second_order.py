@@ -37,7 +37,9 @@ class ExactSteps:
             self._wait = max(self._wait - 1, 0)
             return None
         target = self._target(point, model, residual)
-        for length in () if target is None else _LENGTHS if problem.g.weakly_convex else (1.0,):
+        for length in _LENGTHS if problem.g.weakly_convex else (1.0,):
+            if target is None:
+                break
             trial = Sample(problem, target if length == 1 else point.x + length * (target - point.x))
             gain = point.fun - trial.fun
             if gain >= -model.slack:

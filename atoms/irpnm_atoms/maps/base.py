@@ -43,6 +43,11 @@ class Operator(ABC):
         return Adjoint(self)
 
     @property
+    def spectrum_above(self) -> Spectrum | None:
+        """That of a map B with AᵀA ⪯ BᵀB, and nearly equal."""
+        return self.spectrum
+
+    @property
     def explicit(self) -> bool:
         """Whether `columns` and `matrix` read stored numbers instead of applying the map many times."""
         return False

@@ -127,6 +127,14 @@ class Laplacian(Stencil):
         return (fourier_spectrum if self._periodic else cosine_spectrum)(self.grid, values)
 
 
+class InnerGradient(Stencil):
+    """All but a few of the rows of the gradient along some axes."""
+
+    @cached_property
+    def spectrum_above(self) -> Spectrum | None:  # type: ignore[override]
+        return gradient(self.grid, self._order[-len(self.patches) :], "reflect").spectrum
+
+
 def _along(axis: int, start: int | None, stop: int | None) -> Window:
     return (*[slice(None)] * axis, slice(start, stop))
 
@@ -169,4 +177,4 @@ def inner_gradient(shape: Shape, axes: Shape) -> Stencil:
         for number in range(len(axes))
     ]
     output_shape = (len(axes), *(shape[axis] for axis in channels), *(shape[axis] - 1 for axis in axes))
-    return Stencil(shape, output_shape, patches, channels + axes)
+    return InnerGradient(shape, output_shape, patches, channels + axes)

@@ -11,6 +11,7 @@ from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar, norm, probe
 from irpnm_atoms.maps.base import Operator, Spectrum
 from irpnm_atoms.maps.dct import DCT, cosine_spectrum
 from irpnm_atoms.maps.explicit import Selection
+from irpnm_backends.linalg.loose import Loose
 
 _PROBES = 6  # averaged over neighbouring frequencies too, they find a bound to about a tenth
 _EVEN = 5.0  # a bound whose lowest decile is this near its top is not worth two transforms a step
@@ -42,6 +43,7 @@ class Majorant:
             self.basis, bounds = None, [_in_entries(operator) for operator in operators]
         self.bounds, self.proven = [bound.values for bound in bounds], all(bound.proven for bound in bounds)
         self.factor, self.diagonal = 1.0, 1.0
+        self.loose: Loose | None = None
         self._measured_at: Array | None = None
         self._top = probe(self.size).astype(dtype)
 
@@ -54,9 +56,12 @@ class Majorant:
         if not is_scalar(total):
             total = np.maximum(total, _FLOOR * total.max())
             total = valid(total) if self.basis is None else _flattened(total, _NEARLY_EVEN)
+        if self.loose:
+            self.loose.weigh(sigmas)
         if not self.proven:
             self._measure(np.array(sigmas), total)
-        self._set(self.factor * total + float(np.max(shift)))
+        room = 1 / (1 - Loose.SHARE) if self.loose else 1.0
+        self._set(room * self.factor * total + float(np.max(shift)))
 
     def _set(self, diagonal: PerEntry) -> None:
         self.diagonal = diagonal
@@ -75,7 +80,7 @@ class Majorant:
             v = self._top / (norm(self._top) or 1.0)
             pairs = zip(sigmas.tolist(), self.operators, strict=True)
             image = sum(sigma * K.adjoint(K.apply(v)) for sigma, K in pairs)
-            self._top = self.solve(image)
+            self._top = self._solve(image)
         square = float(v @ image)
         self.factor, self._measured_at = (
             _MARGIN * float(self._top @ image) / square if square else 1.0,
@@ -87,14 +92,23 @@ class Majorant:
         if ratio > 1 and not self.proven:
             self.factor *= _MARGIN * ratio
 
-    def solve(self, v: Array) -> Array:
-        """P⁻¹v, as a new array."""
+    def _solve(self, v: Array) -> Array:
         if self.basis is None or is_scalar(self._inverse):
             return self._inverse * v
         return self.basis.adjoint(self._inverse * self.basis.apply(v))
 
+    def solve(self, v: Array) -> Array:
+        """P⁻¹v, as a new array."""
+        result = self._solve(v)
+        if self.loose:
+            result[self.loose.index] += self.loose.solve(v)
+        return result
+
     def squares(self, v: Array) -> list[float]:
         """vᵀBv for the bound B of each KᵀK."""
+        if self.loose:  # these move far, at next to no cost
+            v = v.copy()
+            v[self.loose.index] = 0.0
         entries = v if self.basis is None else self.basis.apply(v)
         entries = np.square(entries, dtype=float)
         total = float(entries.sum())
@@ -104,8 +118,8 @@ class Majorant:
 def _in_entries(K: Operator) -> Bound:
     if isinstance(K, Selection):
         return Bound(collapse(K.gram_diagonal(1.0)), True)
-    if K.spectrum is not None:
-        return Bound(float(K.spectrum.values.max()), True)
+    if K.spectrum_above is not None:
+        return Bound(float(K.spectrum_above.values.max()), True)
     if (known := K.row_gram or K.column_gram) is not None:
         return Bound(known, True)
     columns = K.gram_diagonal(1.0)
@@ -114,7 +128,7 @@ def _in_entries(K: Operator) -> Bound:
 
 def _in_basis(operators: Sequence[Operator]) -> tuple[Operator | None, list[Bound]]:
     """The basis of the first map that knows one, or else cosines on the grid of the argument."""
-    spectra = [K.spectrum or (None if K.grid else _grid_spectrum(K)) for K in operators]
+    spectra = [K.spectrum_above or (None if K.grid else _grid_spectrum(K)) for K in operators]
     key, basis = None, None
     for K, spectrum in zip(operators, spectra, strict=True):
         if basis is None and not isinstance(K, Selection):

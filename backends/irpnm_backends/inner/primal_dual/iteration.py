@@ -26,6 +26,7 @@ from irpnm_backends.inner.primal_dual.blocks import (
     cast,
 )
 from irpnm_backends.inner.primal_dual.losses import Losses
+from irpnm_backends.linalg.loose import Loose, unread
 from irpnm_backends.linalg.majorants import Majorant
 from irpnm_backends.linalg.precision import fits_single
 
@@ -33,6 +34,7 @@ _RELAXATION = 1.8
 _UNEVEN_ROWS = 16.0  # the ratio of squared lengths from which each row gets a penalty of its own
 _NEGLIGIBLE = 1e-4  # a regularisation below this share of P may lag by a round
 _DAMPING = 2.0  # times the ratio of the distances: this damps a loss's slowest oscillation critically
+_FEWEST_LOOSE, _MOST_LOOSE = 8, 1000  # unknowns in one dense correction; fewer hide no flat direction
 _SETTLING = 300  # steps before which an average would only lag
 _LARGEST_CHANGE = 2.0  # of a σ in one round
 
@@ -84,6 +86,8 @@ class Iteration:
             else:
                 self.blocks.append(self.g)
                 self.majorant.add_identity(problem.size)
+        held = self.g is not None or not self.coupled
+        self._unheld = np.zeros(0, int) if held else unread([block.operator for block in self.coupled])
         self.regularisation: tuple[PerEntry, Array] = 0.0, self.x  # ½‖x − centre‖² in this diagonal norm
         self.average = Average()
         self.precise = False  # whether proxes and slopes need float64, though the maps do not
@@ -145,7 +149,7 @@ class Iteration:
         self.steps += steps
         if not (math.isfinite(norm(moved)) and all(block.finite for block in self.blocks)):
             return False
-        self._check_majorant(fall)
+        self._check_majorant(fall, gradient)
         self._finish(moved)
         if self.steps > _SETTLING:
             self.average.add(self.state, steps)
@@ -154,6 +158,7 @@ class Iteration:
     def _begin(self) -> Array:
         """Returns the gradient of the Lagrangian."""
         shift, centre = self.regularisation
+        self._loosen()
         self.majorant.weigh([block.sigma for block in self.blocks], shift, self._valid)
         if self._absorbed is not None:
             self._absorbed.sigma, self._absorbed.rows = 1.0, self.majorant.diagonal
@@ -172,14 +177,24 @@ class Iteration:
     def _valid(self, diagonal: Array) -> PerEntry:
         return valid_metric(diagonal, self.problem.g)
 
-    def _check_majorant(self, fall: Array) -> None:
-        if self.majorant.proven:
+    def _check_majorant(self, fall: Array, gradient: Array) -> None:
+        majorant = self.majorant
+        if majorant.proven:
             return
-        images = [block.operator.apply(fall) for block in self.blocks]
-        rows = list(zip(self.blocks, images, self.majorant.squares(fall), strict=True))
-        bounded = sum(block.sigma * square for block, _, square in rows)
-        actual = sum(block.sigma * float(image @ (block.rows * image)) for block, image, _ in rows)
-        self.majorant.correct(actual / bounded if bounded else 0.0)
+        if self._absorbed is None:
+            bounded = float(fall @ gradient)
+        else:
+            bounded = float(fall @ (majorant.diagonal * fall))
+        images = ((block, block.operator.apply(fall)) for block in self.blocks)
+        actual = sum(block.sigma * float(image @ (block.rows * image)) for block, image in images)
+        majorant.correct(actual / bounded if bounded > 0 else 0.0)
+
+    def _loosen(self) -> None:
+        """Once the steps have cost as much as the correction will."""
+        index, mapped = self._unheld, {k: block.operator for k, block in enumerate(self.losses.blocks)}
+        if mapped and _FEWEST_LOOSE <= index.size <= min(self.steps, _MOST_LOOSE):
+            self.majorant.loose = Loose(mapped, index, self.dtype)
+            self._unheld = index[:0]
 
     def _finish(self, moved: Array) -> None:
         """Move each σ towards the ratio of the distances that its multiplier and x have travelled."""

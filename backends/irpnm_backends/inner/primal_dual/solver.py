@@ -24,7 +24,7 @@ _SHORTEST_WINDOW, _LONGEST_WINDOW = (
     0.1,
     0.36,
 )  # shares of all steps that an average spans; the second is PDLP's
-_LAG = 20.0  # the ratio of two KKT errors from which the larger one steers the σ
+_PRIMAL_LAG, _DUAL_LAG = 20.0, 4.0  # the ratios of the KKT errors from which the larger one steers the σ
 _RISE, _FALL, _PUSH = 4.0, 2.0, 1.5  # factors between two verdicts; a σ too low costs more than one too high
 _STUCK = 0.7  # an excess that keeps this share of an earlier one has not fallen
 _SINGLE_FLOOR = 30 * float(np.finfo(np.float32).eps)
@@ -127,9 +127,9 @@ def _balance(iteration: Iteration, judge: Judge) -> None:
     the edge's end and undoes thousands of steps. A drift of the multipliers does the same upward.
     """
     dual, primal, _ = judge.errors
-    if primal > _LAG * dual:
+    if primal > _PRIMAL_LAG * dual:
         iteration.tether(1.0, _RISE)
-    elif iteration.coupled and dual > _LAG * primal:
+    elif iteration.coupled and dual > _DUAL_LAG * primal:
         iteration.tether(1 / _RISE, 1 / _PUSH)
     else:
         iteration.tether(1 / _FALL, _RISE)

@@ -112,7 +112,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--models", type=int, default=500)
-    parser.add_argument("--first", type=int, default=200_000, help="the first seed; tuning used lower ones")
+    parser.add_argument("--first", type=int, default=300_000, help="the first seed; tuning used lower ones")
     parser.add_argument("--public", action="store_true")
     parser.add_argument("--nested", action="store_true")
     arguments = parser.parse_args()

@@ -21,7 +21,7 @@ def test_random_convex_models(seed):
     assert_agrees(random_model(seed))
 
 
-@pytest.mark.parametrize("seed", [*range(16), 100_297, 100_379])
+@pytest.mark.parametrize("seed", [*range(16), 100_297, 100_379, 100_585, 200_693, 200_717])
 def test_nested_convex_models(seed):
     assert_agrees(nested_model(seed))
 

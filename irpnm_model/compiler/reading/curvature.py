@@ -18,6 +18,7 @@ from irpnm_model.language.entrywise import Applied
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.node import brief, postorder
 from irpnm_model.language.operations import MatMul
+from irpnm_model.language.primitives import LOG, LOG1P, POWER
 from irpnm_model.language.reductions import Reduction
 from irpnm_model.language.terms import Atom
 
@@ -125,6 +126,19 @@ class Composition:
             return found if other is None else self.kink(other)
         r = self.spellings.read(node)
         return self.kink(r.argument) if r.family is not LINEAR and r.family.smooth(r.constant) else found
+
+    def may_end_on_edge(self, root: Expression) -> bool:
+        """Whether a minimiser may lie on the edge of a domain inside it. A smooth barrier keeps it off."""
+        for node in postorder([root], nonaffine):
+            if not (isinstance(node, Applied) and node._args[0]._varies):
+                continue
+            edge, barrier = node.primitive.above, node.primitive in (LOG, LOG1P)
+            if node.primitive is POWER and not all(end % 1 == 0 for end in self.facts.range(node._args[1])):
+                edge = 0.0
+            low = self.facts.range(node._args[0]).low
+            if low < edge and not (barrier and self.kink(root) is None):
+                return True
+        return False
 
     def obstacle(self, root: Expression, sense: int) -> str:
         """Why the rules do not show the expression to have this curvature."""

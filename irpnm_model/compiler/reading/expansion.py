@@ -46,6 +46,10 @@ class Summand(NamedTuple):
         return as_expression(times(self.weight.whole, self.node.sum() if self.node.shape else self.node))
 
 
+def summed(summands: Sequence[Summand]) -> Expression:
+    return sum((summand.total() for summand in summands), as_expression(0.0))
+
+
 def merged(group: Sequence[Summand]) -> Summand:
     """One summand for several of one shape and one factor. What their weights share stays outside."""
     if len(group) == 1:

@@ -22,7 +22,7 @@ from irpnm_model.compiler.reading.curvature import CONVEX, Composition
 from irpnm_model.compiler.reading.data import Data, equals, peeled_once, spread, times, unscaled
 from irpnm_model.compiler.reading.epigraphs import Epigraphs, Origin, log_sum_exp_atom
 from irpnm_model.compiler.reading.equivalents import Equivalents
-from irpnm_model.compiler.reading.expansion import Summand, Weight, expand, merged
+from irpnm_model.compiler.reading.expansion import Summand, Weight, expand, merged, summed
 from irpnm_model.compiler.reading.facts import Facts
 from irpnm_model.compiler.reading.formulas import Sources, formula_atom
 from irpnm_model.compiler.reading.likelihoods import join_likelihoods
@@ -67,7 +67,7 @@ class Reader:
     def objective(self, root: Expression) -> Expression:
         """The same function, as a sum of atoms, affine terms and smooth terms."""
         refusals.require_no_broadcast_sums(root)
-        return _total(_Sum(self, None).read(root))
+        return summed(_Sum(self, None).read(root))
 
     def constraint(self, constraint: Constraint) -> None:
         for side in constraint._args:
@@ -99,7 +99,7 @@ class Reader:
                 raise refusals.not_convex_set(constraint, obstacle)
         if len(curved) > 1:
             summands = [Summand(weight, self.epigraphs.stand_in(node)) for weight, node in summands]
-        self.epigraphs.relate(_total(summands), as_expression(0.0), Origin(constraint), ())
+        self.epigraphs.relate(summed(summands), as_expression(0.0), Origin(constraint), ())
 
 
 def _sums_entries(node: Expression) -> bool:
@@ -107,10 +107,6 @@ def _sums_entries(node: Expression) -> bool:
     if isinstance(node, Reduction):
         return node.size > 1 and node._varies
     return node._nonaffine and (isinstance(node, Atom) or node.size > 1)
-
-
-def _total(summands: Sequence[Summand]) -> Expression:
-    return sum((summand.total() for summand in summands), as_expression(0.0))
 
 
 class _Sum:
@@ -171,7 +167,7 @@ class _Sum:
         apart, terms = Reader(()), []
         apart.facts.premises = self.facts.premises
         try:
-            for weight, node in _Sum(apart, None).read(_total(parts)):
+            for weight, node in _Sum(apart, None).read(summed(parts)):
                 if radial and isinstance(node, Atom) and node.argument is z:
                     node = of_lengths(node, source, self.composition)
                 elif not radial and is_smooth(node, self.composition) and not node._args[0]._nonaffine:
@@ -282,7 +278,8 @@ class _Sum:
         residual = bool(fits) and all(fits) and not convex
         refusal = None
         # Among epigraphs a formula's prox saves nothing, and the model could not be written with cones.
-        conic = convex and (self.constraint is not None or bool(self.reader.epigraphs.constraints))
+        among = self.constraint is not None or bool(self.reader.epigraphs.constraints)
+        conic = convex and (among or self.composition.may_end_on_edge(node))
         if not (residual or conic):
             try:
                 return self._formula(weight, node, convex)

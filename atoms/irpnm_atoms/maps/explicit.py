@@ -54,6 +54,8 @@ class Matrix(Operator):
         return 0.15 if self.values.flags.f_contiguous else 0.02
 
     def adjoint(self, y: Array) -> Array:
+        if self.entries > 2**18 and not y[0] and not y.any():  # as multipliers are at first
+            return np.zeros(self.shape[1], self._result_type(y))
         if not self._rounds(y):
             return self._transposed @ y
         return (self._transposed_numbers.like(y) if self.sparse else self._numbers.like(y).T) @ y

@@ -39,7 +39,7 @@ class LinearSolver:
         self._reuse = 0  # the iterations that cost less than a new one
 
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
-        point, G, root = subproblem.point, subproblem.curvature, np.sqrt(subproblem.metric)
+        point, G = subproblem.point, subproblem.curvature
         size = point.x.size
         zero, identity = np.zeros(size), Diagonal(np.ones(size))
         if not G.parts:
@@ -54,7 +54,7 @@ class LinearSolver:
             limit = int(min(_FIRST_TRY if unexplored else cost + 1, self.limit))
 
             d, gradient = self._iterate(subproblem, limit, monitor)
-            if limit == self.limit or norm(gradient / root) <= subproblem.target:
+            if limit == self.limit or _within(subproblem, gradient):
                 return Candidate(point.x + d, gradient, zero)
             self._failed = limit
         if self._factoriser.is_sparse(system, identity):
@@ -73,39 +73,48 @@ class LinearSolver:
         """By conjugate gradients with the last factors, if that many iterations reach the target."""
         if self._inverse is None:
             return None
-        point, G, root = subproblem.point, subproblem.curvature, np.sqrt(subproblem.metric)
-
-        def accurate(residual: Array) -> bool:
-            return norm(residual / root) <= 0.3 * subproblem.target
-
-        d = truncated_cg(G.apply, -point.gradient, self._inverse, accurate, limit, monitor)
-        gradient = point.gradient + G.apply(d)
-        reached = norm(gradient / root) <= subproblem.target
-        return Candidate(point.x + d, gradient, np.zeros(d.size)) if reached else None
+        d, gradient = _conjugate(subproblem, subproblem.curvature.apply, self._inverse, limit, monitor)
+        if not _within(subproblem, gradient):
+            return None
+        return Candidate(subproblem.point.x + d, gradient, np.zeros(d.size))
 
     def _iterate(self, subproblem: Subproblem, limit: int, monitor: Monitor) -> tuple[Array, Array]:
         """The move, and the model's gradient there. Products are in float32 while that meets the targets."""
-        G, gradient, root = subproblem.curvature, subproblem.point.gradient, np.sqrt(subproblem.metric)
-        precondition, d = _preconditioner(subproblem), np.zeros(gradient.size)
-
-        def accurate(residual: Array) -> bool:
-            return norm(residual / root) <= 0.8 * subproblem.target
+        G, precondition = subproblem.curvature, _preconditioner(subproblem)
 
         def rough(v: Array) -> Array:
             return rough_product(G.parts, v) + G.shift * v
 
-        if (
-            self._single
-            and _worth_rounding(subproblem)
-            and subproblem.target > _ROUGH * norm(gradient / root)
-        ):
-            d = truncated_cg(rough, -gradient, precondition, accurate, limit, monitor)
-            gradient = gradient + G.apply(d)
-            if norm(gradient / root) <= subproblem.target:
+        modest = _within(subproblem, _ROUGH * subproblem.point.gradient)
+        if self._single and modest and _worth_rounding(subproblem):
+            d, gradient = _conjugate(subproblem, rough, precondition, limit, monitor)
+            if _within(subproblem, gradient):
                 return d, gradient
             self._single = False
-        more = truncated_cg(G.apply, -gradient, precondition, accurate, limit, monitor)
-        return d + more, gradient + G.apply(more)
+        return _conjugate(subproblem, G.apply, precondition, limit, monitor)
+
+
+def _within(subproblem: Subproblem, gradient: Array, share: float = 1.0) -> bool:
+    return norm(gradient / np.sqrt(subproblem.metric)) <= share * subproblem.target
+
+
+def _conjugate(
+    subproblem: Subproblem, product: Solve, precondition: Solve, limit: int, monitor: Monitor
+) -> tuple[Array, Array]:
+    """A move by conjugate gradients, and the model's gradient there."""
+    gradient = subproblem.point.gradient
+    residuals: list[Array | None] = []
+
+    def accurate(residual: Array) -> bool:
+        residuals.append(residual if _within(subproblem, residual, 0.7) else None)
+        return residuals[-1] is not None
+
+    d = truncated_cg(product, -gradient, precondition, accurate, limit, monitor)
+    # Over a few iterations towards a modest target, the recurrence has not drifted enough to need checking.
+    modest = len(residuals) <= _FIRST_TRY and _within(subproblem, _ROUGH * gradient)
+    if modest and residuals[-1] is not None:
+        return d, -residuals[-1]
+    return d, gradient + subproblem.curvature.apply(d)
 
 
 def _worth_rounding(subproblem: Subproblem) -> bool:

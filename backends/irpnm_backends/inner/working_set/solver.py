@@ -113,6 +113,7 @@ class WorkingSet:
         remote = cache is not None and cache.remote
         sweeps = cache is not None and cache.compiled and not remote and ramps(problem.g) is not None
         chooser = Chooser(subproblem, remote, sweeps)
+        reads = not all(isinstance(A, Selection) for A, _ in G.parts)  # whether a pass over data is at stake
         # With the Gram matrix of an earlier solve, the exact solution costs less than one more round.
         resumed = cache is not None and cache.known.size > 0
         y, gradient = point.x, point.gradient
@@ -138,7 +139,11 @@ class WorkingSet:
             passing = not (number or problem.convex_quadratic or subproblem.strict)
             frozen = passing and own >= _ALL * residual
             # While columns are missing, accuracy would be wasted. On the client it costs no round trip.
-            if whole or remote or frozen:
+            if not reads:
+                needed = wanted = (
+                    0.5 * target if complete else min(max(0.5 * target, 0.1 * residual), 0.3 * own)
+                )
+            elif whole or remote or frozen:
                 needed, wanted = 0.5 * target, ideal
             elif complete:
                 needed = max(0.5 * target, 0.003 * residual)
@@ -149,7 +154,7 @@ class WorkingSet:
             settled = complete and wanted < 0.01 * residual and 4 * np.count_nonzero(small.y) >= index.size
             if not small.solve(needed, wanted, monitor, bool(settled)):
                 return None
-            self._last = (index, small) if complete and not remote else None
+            self._last = (index, small) if complete and reads and not remote else None
             y = y.copy()
             y[index] = small.y
             reached = problem.at(y)

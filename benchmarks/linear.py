@@ -26,7 +26,7 @@ from benchmarks.tolerances import Found, loosest
 ACCURACY = 1e-8
 _FIRST_GUESS = 3
 
-# For each kind of model, what each peer needed on the last such row. It only orders the search.
+# For each model, what each peer needed on the last data. It only orders the search.
 _LAST: dict[str, dict[str, Found]] = defaultdict(dict)
 
 
@@ -35,7 +35,7 @@ def fastest_peer(workload: Workload, best: Array, cap: float) -> tuple[str, Foun
     rows = 40 if isinstance(workload.X, np.ndarray) else 2000
     corner = workload.X[:rows, :20]
     toy = Workload(workload.kind, 2, corner.copy("F") if rows == 40 else corner, workload.response[:rows])
-    peers, last = workload.peers(), _LAST[workload.kind]
+    peers, last = workload.peers(), _LAST[f"{workload.kind}/{workload.divisor}"]
 
     def accurate(solutions: Array) -> bool:
         return bool(np.all(workload.objectives(solutions) <= best * (1 + ACCURACY)))
@@ -108,7 +108,7 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="a fifth of each dimension")
     parser.add_argument("--seed", type=int, default=100, help="tuning used lower ones")
-    parser.add_argument("--cap", type=float, default=6.0, help="seconds after which a peer is stopped")
+    parser.add_argument("--cap", type=float, default=4.0, help="seconds after which a peer is stopped")
     for flag in ("--other", "--no-peer", "--scaling", "--cold"):
         parser.add_argument(flag, action="store_true")
     parser.add_argument("--json", type=Path, help="append each finished row to this JSON-lines file")

@@ -13,6 +13,7 @@ from irpnm_atoms.smooth.base import EntrywiseSmooth
 from irpnm_atoms.smooth.log_barrier import positive
 
 _NEGLIGIBLE = -40.0  # the logarithm of an ω that is lost beside 1
+_MODERATE = 100.0  # an ω whose error in float32 has a negligible cube
 _HUGE = 1e30  # an ω that float32 holds, and beside which its logarithm is lost
 
 
@@ -40,7 +41,7 @@ class Entropy(EntrywiseSmooth):
 
     def closed_value(self, u: Array) -> float:
         if u.min() >= 0:
-            return self.total(u * np.log(positive(u)))
+            return self.total(u * np.log(positive(u))) if u.any() else 0.0
         return self.total(np.where(u == 0, 0.0, self.entry_values(u)))
 
     def first(self, u: Array) -> Array:
@@ -53,10 +54,15 @@ class Entropy(EntrywiseSmooth):
         """step·ω, for the root of ω + log ω = a. One Newton step finishes a root that is right in float32."""
         exponent = v / step - 1
         a = exponent - np.log(step)
-        if a.max() < _NEGLIGIBLE:
+        if (largest := a.max()) < _NEGLIGIBLE:
             return np.exp(exponent, out=exponent)
         bounded = np.maximum(a, _NEGLIGIBLE, out=a)
         omega = _rough_omega(np.minimum(bounded, _HUGE).astype(np.float32)).astype(a.dtype)
+        if largest < _MODERATE:  # then Halley's step on the exponent needs no further logarithm
+            x = np.exp(np.subtract(exponent, omega, out=exponent), out=exponent)
+            share = step / (step + x)
+            change = (omega - x / step) * share
+            return x + x * change * (1 + 0.5 * change * share)
         omega *= (1 + bounded - np.log(omega)) / (1 + omega)
         return np.where(omega < 1, np.exp(np.minimum(exponent - omega, 700.0)), step * omega)
 

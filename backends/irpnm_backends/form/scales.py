@@ -209,6 +209,9 @@ class _Survey:
     @staticmethod
     def _row_penalty(term: Term[Penalty], diagonal: Array) -> PerEntry:
         """σ that gives W·diagonal⁻¹·Wᵀ·σ a unit diagonal, as far as the prox allows one step per row."""
+        h = term.function
+        if not h.separable and ((labels := h.groups()) is None or not labels.any()):  # only the mean counts
+            return h.size / (float(term.operator.gram_diagonal(1.0) @ (1 / diagonal)) or h.size)
         rows = per_entry(squared_rows(term.operator, 1 / diagonal), term.function.size)
         return 1 / valid_metric(rows, term.function)
 

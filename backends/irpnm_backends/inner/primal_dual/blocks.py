@@ -45,6 +45,10 @@ class Block(ABC):
     def penalty(self) -> PerEntry:
         return self.sigma * self.rows
 
+    def tether(self, low: float, high: float) -> None:
+        """Keep σ between these multiples of its present value, from the end of the next round."""
+        self.leash = low * self.sigma, high * self.sigma
+
     def begin(self, x: Array, dtype: type, precise: bool) -> None:
         self.dtype, self.precise, self._rows = dtype, precise, cast(self.rows, dtype)
         self._argument, self._scaled = self.operator.apply(x) - self.offset, self.dual / self.penalty
@@ -133,7 +137,7 @@ class LossBlock(Block):
     def __init__(self, operator: Operator, offset: PerEntry, dual: Array, sigma: float) -> None:
         super().__init__(operator, offset, dual, sigma)
         self.expansion: Expansion | None = None
-        self.period, self._age = 1, 0
+        self.period, self._age = 1.0, 0
 
     def fit(self, centre: Array, parabola: Parabola) -> None:
         self._centre, self.parabola = centre, parabola

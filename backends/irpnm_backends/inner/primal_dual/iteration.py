@@ -110,11 +110,6 @@ class Iteration:
         if self.g is not None and not self.coupled:
             self.g.dual = -self.g.operator.apply(point.gradient)
 
-    def tether(self, low: float, high: float) -> None:
-        """Keep each σ between these multiples of its present value, from the end of the next round."""
-        for block in self.blocks:
-            block.leash = low * block.sigma, high * block.sigma
-
     @property
     def state(self) -> list[Array]:
         """x and the multipliers, none of which is ever written into."""
@@ -162,7 +157,7 @@ class Iteration:
         self.majorant.weigh([block.sigma for block in self.blocks], shift, self._valid)
         if self._absorbed is not None:
             self._absorbed.sigma, self._absorbed.rows = 1.0, self.majorant.diagonal
-        self.losses.pace(self.steps)
+        self.losses.pace(self.steps, self.x)
         gradient = shift * (self.x - centre)
         if self.problem.linear is not None:
             gradient += self.problem.linear

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -86,16 +87,21 @@ class Losses:
             block.expansion = expansion
             block.fit(centre, expansion(centre))
 
-    def pace(self, steps: int) -> None:
-        """Set how often the parabolas are renewed, after this many steps in all."""
+    def pace(self, steps: int, x: Array) -> None:
+        """Set how often the parabolas are renewed in the round that begins at x, after this many steps."""
         period = min(max(steps // _STEPS_PER_PERIOD, _SHORTEST_PERIOD), _LONGEST_PERIOD)
         for block in self.blocks:
             block.period = period if self._following else 1
+            # A tangent, as of a concave term, gives its block no estimate of the argument.
+            if self._following and block.expansion and not np.any(block.parabola.curvature):
+                centre = block.operator.apply(x) - block.offset
+                block.fit(centre, block.expansion(centre))
+                block.period = math.inf
 
     def _on_rows(self, number: int, u: Array) -> Parabola:
         function, (width, height) = self.terms[number].function, self.widenings[number]
         u = u if function.trusted else u.astype(float)
-        if width == 1:
+        if width == height == 1:
             return Parabola(function.gradient(u), function.typical_curvature(u))
         u, factor = u * (1 / width), height / width
         return Parabola(function.gradient(u) * factor, function.typical_curvature(u) * (factor / width))

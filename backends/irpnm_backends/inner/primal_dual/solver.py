@@ -127,12 +127,14 @@ def _balance(iteration: Iteration, judge: Judge) -> None:
     the edge's end and undoes thousands of steps. A drift of the multipliers does the same upward.
     """
     dual, primal, _ = judge.errors
-    if primal > _PRIMAL_LAG * dual:
-        iteration.tether(1.0, _RISE)
-    elif iteration.coupled and dual > _DUAL_LAG * primal:
-        iteration.tether(1 / _RISE, 1 / _PUSH)
-    else:
-        iteration.tether(1 / _FALL, _RISE)
+    for block in iteration.blocks:
+        block.tether(1 / _FALL, _RISE)
+    # The other blocks' distances from their arguments count as errors of stationarity.
+    for block in iteration.coupled:
+        if primal > _PRIMAL_LAG * dual:
+            block.tether(1.0, _RISE)
+        elif dual > _DUAL_LAG * primal:
+            block.tether(1 / _RISE, 1 / _PUSH)
 
 
 def _leave_single(iteration: Iteration, judge: Judge, stuck: bool) -> None:

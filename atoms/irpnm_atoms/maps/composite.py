@@ -333,5 +333,8 @@ class AlongAxis(Composite):
         return self._matrix[:, index]
 
     def gram_diagonal(self, weights: PerEntry) -> Array:
+        if is_scalar(weights):
+            own = self.inner.gram_diagonal(weights)[:, None]
+            return np.broadcast_to(own, (self.before, own.size, self.after)).flatten()
         weights = per_entry(weights, self.shape[0])
         return self._along(weights, self.inner.gram_diagonal, lambda: (self.inner.matrix() ** 2).T)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Index, PerEntry, per_entry, take
+from irpnm_atoms.arrays import Array, Index, PerEntry, collapse, per_entry, take
 from irpnm_atoms.conic.cones import Cones
 from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.conic.traits import write
@@ -29,7 +29,8 @@ class OfSmooth(Penalty):
         self.loss, self.margin, self.size = loss, margin, loss.size
         ends = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         self.low, self.high = (loss.interior(end, margin) for end in ends)
-        self._edges = [loss.interior(end, 0.0) for end in ends]
+        self._edges = [collapse(loss.interior(end, 0.0)) for end in ends]
+        self._limits = collapse(self.low), collapse(self.high)  # clipping to numbers is three times as fast
 
     def value(self, u: Array) -> float:
         return self.loss.closed_value(u)
@@ -40,7 +41,7 @@ class OfSmooth(Penalty):
     def prox(self, v: Array, step: PerEntry) -> Array:
         if hasattr(self.loss, "entry_prox") and np.all(self.loss.weights > 0):
             with np.errstate(over="ignore", under="ignore"):
-                return self.loss.entry_prox(v, step * self.loss.weights).clip(self.low, self.high)
+                return self.loss.entry_prox(v, step * self.loss.weights).clip(*self._limits)
         x = v.clip(self.low, self.high)
         anchor = np.where(np.isfinite(self.low), self.low, np.where(np.isfinite(self.high), self.high, v))
         with np.errstate(all="ignore"):

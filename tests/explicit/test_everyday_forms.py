@@ -8,6 +8,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import SVC
 
 import irpnm_model as im
+from irpnm_backends.inner.working_set import quadratic
 from irpnm_backends.linalg import sparse
 
 
@@ -76,3 +77,15 @@ def test_a_support_vector_machine_with_few_vectors_on_its_margin(rng, monkeypatc
     np.testing.assert_allclose(
         result[w], SVC(C=0.01, kernel="linear", tol=1e-9).fit(X, y).coef_[0], atol=1e-6
     )
+
+
+def test_a_large_group_lasso_ends_by_conjugate_gradients(rng, monkeypatch):
+    calls, iterated = [], quadratic.iterated_point
+    monkeypatch.setattr(quadratic, "iterated_point", lambda *given: calls.append(1) or iterated(*given))
+    X, y, w = rng.normal(size=(400, 2000)), rng.normal(size=400), im.Variable(2000)
+    result = im.minimize(im.sum_squares(X @ w - y) / 2 + 2 * im.group_norm(w, 10))
+    pulls, groups = (X.T @ (y - X @ result.x)).reshape(-1, 10), result.x.reshape(-1, 10)
+    lengths = np.linalg.norm(groups, axis=1, keepdims=True)
+    assert calls
+    np.testing.assert_allclose(lengths * pulls, 2 * groups, atol=1e-7)
+    assert np.linalg.norm(pulls, axis=1).max() <= 2 + 1e-6

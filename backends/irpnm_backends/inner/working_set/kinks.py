@@ -15,13 +15,13 @@ from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.linalg.cholesky import Cholesky
 from irpnm_backends.linalg.krylov import truncated_cg
-from irpnm_backends.linalg.narrowed import Narrowed
+from irpnm_backends.linalg.semismooth import Product
 
 _LONG = 1e6
 _TINY = 1e-300
 _REVISIONS = 4  # of the entries that are held
 _STAGE = 0.1  # the share of its residual that conjugate gradients leave before each revision
-_MOST_ITERATIONS = 30
+_MOST_ITERATIONS, _MOST_PLAIN_ITERATIONS = 30, 80
 
 
 def newton_point(
@@ -57,8 +57,8 @@ def newton_point(
 
 
 def iterated_point(
-    G: Narrowed,
-    single: bool,
+    times: Product,
+    inverse: Product | None,
     g: Penalty,
     J: Symmetric,
     start: Array,
@@ -68,33 +68,33 @@ def iterated_point(
     accuracy: float,
     monitor: Monitor,
 ) -> Array:
-    """As `newton_point`, by preconditioned conjugate gradients. Entries that cross a kink are held there, and
-    the rest are solved for again."""
-    free, reached, matrix = J.support(), start, J.matrix() if J.entries <= 8 * J.size else None
+    """As `newton_point`, by conjugate gradients. Entries that cross a kink are held there, and the rest are
+    solved for again. With a rough `inverse` of the matrix, a restart loses little, so they look often."""
+    free, reached = J.support(), start
+    matrix = J.matrix() if inverse and J.entries <= 8 * J.size else None
+    stage, limit = (_STAGE, _MOST_ITERATIONS) if inverse else (0.0, _MOST_PLAIN_ITERATIONS)
 
     def within(v: Array) -> Array:
         return free * (J.apply(v) if matrix is None else matrix @ v)
 
     def product(v: Array) -> Array:
         moved = within(v)
-        rough = G.rough_apply(moved) if single else None
-        return within((G.apply(moved) if rough is None else rough) + (v - moved) / step)
+        return within(times(moved) + (v - moved) / step)
 
     def size(residual: Array) -> float:
         return float(residual @ (step * residual)) ** 0.5
 
     def precondition(residual: Array) -> Array:
-        return within(G.precondition(residual))
+        return within(inverse(residual)) if inverse else step * residual
 
     def accurate(residual: Array) -> bool:
         return size(residual) <= goal
 
     enough = accuracy * size(within(slope))
-    for _ in range(_REVISIONS):
-        rhs = -within(slope if reached is start else slope + G.apply(reached - start))
-        goal = max(enough, _STAGE * size(rhs))
-        move = truncated_cg(product, rhs, precondition, accurate, _MOST_ITERATIONS, monitor)
-        reached = reached + within(move)
+    for _ in range(_REVISIONS if inverse else 1):
+        rhs = -within(slope if reached is start else slope + times(reached - start))
+        goal = max(enough, stage * size(rhs))
+        reached = reached + within(truncated_cg(product, rhs, precondition, accurate, limit, monitor))
         far = reached + _LONG * pull
         crossed = free & ~g.jacobian(far, _LONG * step).support()
         if crossed.any():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +24,8 @@ _BATCH = 8
 _MOST_BATCHES = 500
 _SWEEPS = 25  # in a batch of coordinate descent; entries that it drops wait for the next
 _MOST_FACTORISED = 3000
+_SETTLED = 0.01  # the share of the entries that may still come to rest or leave it
+_LONG_WAY = 1.5  # batches still to go, from which conjugate gradients, at twice their rate, repay a start
 _ROUNDING = 1e-4  # the fall of the residual after which the errors of float32 would show
 
 
@@ -75,11 +78,14 @@ class Quadratic(Fista):
         residual = trusted = self.residual(self.y, self.gradient)
         patience = 0.5 if self.is_small else 1.5  # work spent on steps before a Newton step, over its cost
         spent, last = 0.0, _MOST_BATCHES
+        resting, wait = None, 1  # the entries that a batch left alone, and the first batch to trust that
         for count in range(batches):
             if residual <= wanted or count > last:
                 break
             monitor.tick()
+            before = self.y
             batch = self._advance(count, wanted)
+            rested, resting = resting, self.y == before
             previous, residual, spent = residual, self.residual(self.y, self.gradient), spent + batch
             if self._rounded and residual <= max(wanted, _ROUNDING * trusted):
                 self._refresh()
@@ -93,8 +99,20 @@ class Quadratic(Fista):
                 if (found := self._newton(min(spent / patience, ahead), wanted, monitor)) is not None:
                     spent, patience = 0.0, patience * (1 if found else 2)
                     residual = self.residual(self.y, self.gradient)
+                elif count >= wait and ahead > _LONG_WAY * batch and self._iterable(rested != resting):
+                    found = self._newton(math.inf, wanted, monitor, iterated=True)
+                    wait, residual = (
+                        count + 1 if found else 2 * count + 2,
+                        self.residual(self.y, self.gradient),
+                    )
         self._refresh()
         return residual <= needed
+
+    def _iterable(self, changed: Array) -> bool:
+        """Whether conjugate gradients should stand in for a factor. Single entries cross kinks too often."""
+        return (
+            not (self.g.separable or self.is_small) and np.count_nonzero(changed) <= _SETTLED * changed.size
+        )
 
     def _advance(self, count: int, wanted: float) -> float:
         """Take the batch of steps with this number, and return its cost."""
@@ -108,14 +126,16 @@ class Quadratic(Fista):
         self._rounded |= rough is not None
         return self.G.apply(v) if rough is None else rough
 
-    def _newton(self, budget: float, wanted: float, monitor: Monitor) -> bool | None:
+    def _newton(self, budget: float, wanted: float, monitor: Monitor, iterated: bool = False) -> bool | None:
         """Whether a Newton step on the free entries helped; None if it would cost more than the budget."""
         G, g, y, step = self.G, self.g, self.y, 1 / (self.lipschitz * self.scale)
         if budget < _NEWTON_OVERHEAD:
             return None
         shifted = y - step * self.gradient
         jacobian, near = g.jacobian(shifted, step), g.prox(shifted, step)
-        free, iterated = jacobian.support().nonzero()[0], isinstance(G, Narrowed) and bool(G.inverse)
+        free = jacobian.support().nonzero()[0]
+        inverse = G.precondition if isinstance(G, Narrowed) and G.inverse else None
+        iterated = iterated or inverse is not None
         # A curved penalty needs several Newton steps, so it affords smaller ones.
         if not free.size or not (
             iterated
@@ -130,11 +150,12 @@ class Quadratic(Fista):
         pull = shifted - near
         slope = self.gradient + G.apply(near - y) + pull / step
         try:
-            if isinstance(G, Narrowed) and iterated:
-                accuracy = 0.5 * wanted / (self.residual(y, self.gradient) or 1.0)
+            if iterated:
+                accuracy = max(0.5 * wanted / (self.residual(y, self.gradient) or 1.0), _ROUNDING)
                 reached = iterated_point(
-                    G, self._single_precision, g, jacobian, near, slope, pull, step, accuracy, monitor
+                    self._times, inverse, g, jacobian, near, slope, pull, step, accuracy, monitor
                 )
+                self._rounded = False  # the gradient has not seen these products
             else:
                 matrix = G.block(free)
                 matrix.flat[:: free.size + 1] *= 1 + 1e-13

@@ -30,6 +30,7 @@ from irpnm_backends.linalg.restricted import GramCache, Restricted, weighted_par
 _WORTHWHILE = 1e4  # matrix entries
 _MOST_REMOTE = 5000
 _ROUNDS = 40
+_SETTLED = 1e-4  # the relative residual below which hardly any further entry comes to move
 _ALL = 1 - 1e-9  # a set with this share of the residual holds every entry that wants to move
 
 
@@ -143,7 +144,7 @@ class WorkingSet:
                 needed = wanted = (
                     0.5 * target if complete else min(max(0.5 * target, 0.1 * residual), 0.3 * own)
                 )
-            elif whole or remote or frozen:
+            elif whole or remote or frozen or (complete and residual < _SETTLED * subproblem.units.force):
                 needed, wanted = 0.5 * target, ideal
             elif complete:
                 needed = max(0.5 * target, 0.003 * residual)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -179,7 +179,7 @@ class Compilation:
         )
         if nonlinear:
             composites = tuple(part.term for part in nonlinear)
-            canonical = Curved(**vars(canonical) | {"convex": False}, composites=composites)
+            canonical = Curved(**vars(replace(canonical, convex=False)), composites=composites)
         return Compiled(canonical, smooth, assembly, sets, ridge, self._conflict(sets, assembly), nonlinear)
 
     def _conflict(self, sets: Sequence[tuple[Constraint, BoundSet]], assembly: Assembly) -> str:

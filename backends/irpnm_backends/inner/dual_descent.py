@@ -50,7 +50,7 @@ def suits(problem: Canonical) -> bool:
         and fits(2 * entries)
         and is_zero(problem.g)
         and all(term.function.piecewise_linear() is not None for term in problem.coupled)
-        and np.count_nonzero(~_ridged(problem)) <= _MOST_UNRIDGED
+        and int(np.count_nonzero(~_ridged(problem))) <= _MOST_UNRIDGED
         and sparse.kernels(max(entries, min(rows, problem.size) ** 3 / _FACTORISED_PER_ENTRY)) is not None
     )
 
@@ -67,7 +67,7 @@ class DualDescent:
         self.kink = concatenate([kink + t.offset for kink, t in zip(kinks, terms, strict=True)], sizes)
         self.low, self.high = concatenate(list(low), sizes), concatenate(list(high), sizes)
         self.ends, self.ridged = np.cumsum(sizes)[:-1], _ridged(problem)
-        self.squares = sum(term.operator.gram_diagonal(1.0) for term in terms)
+        self.squares = np.sum([term.operator.gram_diagonal(1.0) for term in terms], axis=0)
 
     def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
         point, W, judge = subproblem.point, self.W, Judge(subproblem, monitor)
@@ -98,7 +98,7 @@ class DualDescent:
             v, image, read = descent.run(v, -z, reduction * residual, _SWEEPS * W.nnz + spent % 1000)
             y, spent = y - image / np.sqrt(shift), spent + read + W.nnz
             if not self.ridged.all():
-                inside = np.count_nonzero((self.low < v) & (v < self.high))
+                inside = int(np.count_nonzero((self.low < v) & (v < self.high)))
                 if (better := _HOLD / max(inside, 1)) > _REWEIGHING * weight:
                     shift, curvature, descent = self._dual(own, weight := better)
                 y = y - (point.gradient + own * (y - point.x) + v @ W) / shift

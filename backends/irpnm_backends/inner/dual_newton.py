@@ -53,9 +53,9 @@ def suits(problem: Canonical) -> bool:
         if not (smooth_dual and term.operator.explicit):
             return False
     curved = np.zeros(problem.size, dtype=bool)
-    for term in (*problem.smooth, *problem.g_terms):
-        if isinstance(term.operator, Selection) and _superlinear(term.function):
-            curved |= term.operator.touched()
+    for own in (*problem.smooth, *problem.g_terms):
+        if isinstance(own.operator, Selection) and _superlinear(own.function):
+            curved |= own.operator.touched()
     return bool(curved.all()) and not mapped_terms(problem)
 
 

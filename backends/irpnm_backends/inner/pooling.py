@@ -56,7 +56,8 @@ def chains(problem: Canonical) -> Chains | None:
         return None
     first, second = first[rows], second[rows]
     heads = np.flatnonzero(np.append(True, first[1:] != second[:-1]))
-    entries, floors = np.insert(second, heads, first[heads]), 0.0
+    entries = np.insert(second, heads, first[heads])
+    floors: PerEntry = 0.0
     if np.any(levels):
         floors = np.cumsum(np.insert((levels / scales)[rows], heads, 0.0))
     for bound in (box.lower, box.upper):

@@ -50,7 +50,7 @@ class Chooser:
             return np.arange(y.size), True
         moving, urge = self._off_kink(y), self._urge(y, gradient, self.reach)
         waiting = np.flatnonzero((urge > 0) & ~moving)
-        room = max(np.count_nonzero(moving), self.first * moving.size // y.size, _FIRST_GROUPS)
+        room = max(int(np.count_nonzero(moving)), self.first * moving.size // y.size, _FIRST_GROUPS)
         if labels is None:  # hardly more entries than there are rows can be nonzero
             room = min(room, max(self.rows // 4, self.rows - room, _FIRST_SIZE))
         fit = waiting.size <= room

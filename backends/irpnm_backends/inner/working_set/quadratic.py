@@ -110,9 +110,7 @@ class Quadratic(Fista):
 
     def _iterable(self, changed: Array) -> bool:
         """Whether conjugate gradients should stand in for a factor. Single entries cross kinks too often."""
-        return (
-            not (self.g.separable or self.is_small) and np.count_nonzero(changed) <= _SETTLED * changed.size
-        )
+        return not (self.g.separable or self.is_small) and float(changed.mean()) <= _SETTLED
 
     def _advance(self, count: int, wanted: float) -> float:
         """Take the batch of steps with this number, and return its cost."""
@@ -157,6 +155,7 @@ class Quadratic(Fista):
                 )
                 self._rounded = False  # the gradient has not seen these products
             else:
+                assert isinstance(jacobian, Diagonal | LowRank)
                 matrix = G.block(free)
                 matrix.flat[:: free.size + 1] *= 1 + 1e-13
                 reached = newton_point(g, jacobian, free, matrix, near, slope, pull, step)

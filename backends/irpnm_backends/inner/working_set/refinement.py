@@ -38,10 +38,11 @@ def refined(
     before = scaled_residual(model.point, model.metric)
     enough = max(0.1 * model.final, _NEAR * before if before > _NEAR * model.units.force else 0.0)
     mu = model.curvature.shift - np.maximum(exact_curvature(model.point).shift, 0.0)
+    linear = np.zeros(index.size) if problem.linear is None else problem.linear[index]
     maps = [narrowed(term.operator, index) for term in problem.smooth]
     for _ in range(_MOST_STEPS):
         pulls = (A.adjoint(slope) for A, slope in zip(maps, point.slopes, strict=True))
-        y, slope = point.x[index], sum(pulls, 0.0 if problem.linear is None else problem.linear[index])
+        y, slope = point.x[index], sum(pulls, linear)
         residual = small.residual(y, slope)
         if residual <= enough or (residual > before and not step.shifted):
             break
@@ -55,7 +56,7 @@ def refined(
                 break
             small = small.like(G, y, slope)
         wanted = max(0.7 * enough, residual * min(max(rate / 2, 1e-3), 0.05))
-        settled = 4 * np.count_nonzero(y) >= index.size
+        settled = 4 * int(np.count_nonzero(y)) >= index.size
         if step.shifted:
             small.solve(residual, wanted, monitor, settled, _FEW_BATCHES)
         elif not small.solve(0.5 * residual, wanted, monitor, settled):

@@ -14,6 +14,7 @@ from irpnm_atoms.memory import fits
 from irpnm_atoms.penalties.merge import is_zero
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.form.canonical import Canonical, Point, Term
+from irpnm_backends.form.line import objective
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.scales import scaled_residual
 from irpnm_backends.inner.coordinates import ramps
@@ -140,10 +141,9 @@ class WorkingSet:
             passing = not (number or problem.convex_quadratic or subproblem.strict)
             frozen = passing and own >= _ALL * residual
             # While columns are missing, accuracy would be wasted. On the client it costs no round trip.
+            rough = min(max(0.5 * target, 0.1 * residual), 0.3 * own)
             if not reads:
-                needed = wanted = (
-                    0.5 * target if complete else min(max(0.5 * target, 0.1 * residual), 0.3 * own)
-                )
+                needed = wanted = 0.5 * target if complete else rough
             elif whole or remote or frozen or (complete and residual < _SETTLED * subproblem.units.force):
                 needed, wanted = 0.5 * target, ideal
             elif complete:
@@ -151,7 +151,7 @@ class WorkingSet:
                 near = (1e-2 if needed == 0.5 * target else 1) * needed
                 wanted = ideal if small.is_small or resumed else max(ideal, near)
             else:
-                needed = wanted = min(max(0.5 * target, 0.1 * residual), 0.3 * own)
+                needed = wanted = rough
             settled = complete and wanted < 0.01 * residual and 4 * np.count_nonzero(small.y) >= index.size
             if not small.solve(needed, wanted, monitor, bool(settled)):
                 return None
@@ -161,7 +161,7 @@ class WorkingSet:
             reached = problem.at(y)
             if whole:
                 return self._candidate(subproblem, reached, small.gradient)
-            if passing:
+            if frozen or (passing and objective(reached) < np.inf):
                 # The model's gradient costs a pass over the data, and the next step needs the true one.
                 stale = gradient.copy()
                 stale[index] = small.gradient

@@ -91,7 +91,7 @@ class Matrix(Operator):
     def _squared_norms(self) -> Array:
         A = self.values
         if not self.sparse:
-            return np.vecdot(A, A, axis=0) if A.flags.f_contiguous else squared_column_norms(A, 1.0)
+            return np.vecdot(A.T, A.T) if A.flags.f_contiguous else squared_column_norms(A, 1.0)
         if not A.has_canonical_format:
             return squared_column_norms(A, 1.0)
         return np.ones(A.shape[0]) @ type(A)((A.data * A.data, A.indices, A.indptr), A.shape)

@@ -57,7 +57,7 @@ class SparseFactoriser:
         upper = sp.triu(matrix, format="csc")
         if not upper.diagonal().min() > 0:
             raise la.LinAlgError
-        old, solver = self._spare.pop() if self._spare else (None, None)
+        old, solver = self._spare.pop() if self._spare else (upper, None)
         self._spare.clear()
         if solver and np.array_equal(old.indptr, upper.indptr) and np.array_equal(old.indices, upper.indices):
             solver.update(upper, upper=True)

@@ -167,9 +167,9 @@ class Restricted:
             self._gram = cache.gram(index)
             self.work, own = 2.0 * index.size**2, self._gram.diagonal()
         else:
-            self.columns, own = cache.rooted(index)
+            self.columns, squares = cache.rooted(index)
             self.work = self.columns.size * (_SPARSE_ENTRY if self.sparse else 4.0)
-            own = squared_column_norms(self.columns, 1.0) if own is None else own
+            own = squared_column_norms(self.columns, 1.0) if squares is None else squares
         self.diagonal = own + self.shift
 
     @cached_property

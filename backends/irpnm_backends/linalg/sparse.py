@@ -69,9 +69,9 @@ def arrays(matrix: Explicit) -> tuple[Array, Array, Array]:
     """A compressed matrix as the kernels take it."""
     width = 4 if max(matrix.nnz, *matrix.shape) < 2**31 else 8
     ends, places = (
-        np.require(a, f"i{width}", "CW").view(f"u{width}") for a in (matrix.indptr, matrix.indices)
+        np.require(a, f"i{width}", ["C", "W"]).view(f"u{width}") for a in (matrix.indptr, matrix.indices)
     )
-    return ends, places, np.require(matrix.data, float, "CW")
+    return ends, places, np.require(matrix.data, float, ["C", "W"])
 
 
 def scaled_columns(operator: Operator, index: Array, factors: PerEntry) -> tuple[Explicit, Array]:

@@ -114,7 +114,7 @@ class Quadratic(Fista):
 
     def _advance(self, count: int, wanted: float) -> float:
         """Take the batch of steps with this number, and return its cost."""
-        steps = 2 if isinstance(self.G, Narrowed) and self.G.inverse else _BATCH
+        steps = 5 if isinstance(self.G, Narrowed) and self.G.inverse else _BATCH
         for _ in range(steps):
             self.step(self._times)
         return steps * (self.G.work * (0.5 if self._rounded else 1.0) + _OVERHEAD)

@@ -101,7 +101,7 @@ class Losses:
     def _on_rows(self, number: int, u: Array) -> Parabola:
         function, (width, height) = self.terms[number].function, self.widenings[number]
         u = u if function.trusted else u.astype(float)
-        if width == height == 1:
+        if width == 1:
             return Parabola(function.gradient(u), function.typical_curvature(u))
         u, factor = u * (1 / width), height / width
         return Parabola(function.gradient(u) * factor, function.typical_curvature(u) * (factor / width))

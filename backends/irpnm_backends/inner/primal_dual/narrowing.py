@@ -36,16 +36,11 @@ def narrowed(
     problem = point.problem
     pairs = zip(problem.smooth, point.arguments, strict=True)
     widths = [_width(term.function, u) if term.function.surrogate() else 1.0 for term, u in pairs]
-    # As in a convex relaxation, the other nonconvex terms join only at the end.
-    dropped = [not (term.function.convex or term.function.surrogate()) for term in problem.smooth]
     rounds = min(math.ceil(math.log(max(widths), _NARROWING)), _MOST_ROUNDS)
     iteration = resumed(workspace, point, problem.no_multipliers(), units(point), single_precision)
     for number in range(rounds + 1):
         left = 1 - number / max(rounds, 1)
-        iteration.losses.widenings = [
-            Widening(height=0.0) if concave and left else _widening(width**left, width)
-            for width, concave in zip(widths, dropped, strict=True)
-        ]
+        iteration.losses.widenings = [_widening(width**left, width) for width in widths]
         if number == 0:
             iteration.jump(point)
         if not iteration.run(_ROUND, monitor):

@@ -22,5 +22,5 @@ def test_the_limit_lasts_as_long_as_the_outermost_solve():
         if threads() != {2}:
             pytest.skip("this BLAS has no threads to limit")
         with pytest.raises(ZeroDivisionError):
-            im.minimize(im.studentt(x - 2) + im.norm1(x), callback=nested)
+            im.minimize(im.studentt(x - 2) + im.norm1(x), x0=[9, 9, 9], callback=nested)
         assert seen == [{1}] and threads() == {2}

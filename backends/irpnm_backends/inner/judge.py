@@ -26,13 +26,15 @@ class Judge:
     def __init__(self, subproblem: Subproblem, monitor: Monitor, on_objective: bool = False) -> None:
         self.subproblem, self.monitor, self.problem = subproblem, monitor, subproblem.point.problem
         self._true = on_objective or subproblem.exact
+        # On the way down from a saddle the errors do not fall, and only the objective shows the progress.
+        self._descending = on_objective and all(term.function.full_domain for term in self.problem.coupled)
         self._relative = self._true or bool(self.problem.coupled)  # whether the target is an excess
         self.scales, self.errors, self.excess = subproblem.units, Errors(math.inf, math.inf), math.inf
         start = subproblem.point
         self.candidate = Candidate(
             start.x, residual=math.inf, point=start, multipliers=subproblem.multipliers
         )
-        self._rank = (False, -math.inf)
+        self._rank = (False, -math.inf, 0.0)
 
     @property
     def usable(self) -> bool:
@@ -60,7 +62,9 @@ class Judge:
         descends = change <= subproblem.slack + subproblem.price(multipliers)
         usable = descends and (found.feasible or not subproblem.certificate.feasible)
         # Where rounding hides the descent, a point that ends the solve is still worth having.
-        rank = (usable or (found.passed and self._relative), -found.excess)
+        rank = (usable or (found.passed and self._relative), -found.excess, 0.0)
+        if self._descending and found.excess > subproblem.target:
+            rank = (usable, -math.inf, -point.fun)
         if rank > self._rank:
             self._rank = rank
             self.candidate = Candidate(y, residual=found.excess, point=point, multipliers=multipliers)

@@ -35,7 +35,7 @@ _UNEVEN_ROWS = 16.0  # the ratio of squared lengths from which each row gets a p
 _NEGLIGIBLE = 1e-4  # a regularisation below this share of P may lag by a round
 _DAMPING = 2.0  # times the ratio of the distances: this damps a loss's slowest oscillation critically
 _FEWEST_LOOSE, _MOST_LOOSE = 8, 1000  # unknowns in one dense correction; fewer hide no flat direction
-_SETTLING = 300  # steps before which an average would only lag
+_SETTLING = 700  # steps before which an average would only lag
 _LARGEST_CHANGE = 2.0  # of a σ in one round
 
 
@@ -90,6 +90,7 @@ class Iteration:
         self._unheld = np.zeros(0, int) if held else unread([block.operator for block in self.coupled])
         self.regularisation: tuple[PerEntry, Array] = 0.0, self.x  # ½‖x − centre‖² in this diagonal norm
         self.average = Average()
+        self.stationarity = math.inf  # its error at the last verdict
         self.precise = False  # whether proxes and slopes need float64, though the maps do not
         # Going on from one of these needs no jump, which would spoil the multipliers of stiff losses.
         self.offered = [point.x]

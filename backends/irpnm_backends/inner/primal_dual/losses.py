@@ -21,6 +21,9 @@ from irpnm_backends.linalg.majorants import largest_eigenvalue
 # Renewing a parabola costs several steps' passes. Later the σ may be below the loss's negative curvature,
 # and renewals that follow one another too closely then feed an oscillation.
 _SHORTEST_PERIOD, _LONGEST_PERIOD, _STEPS_PER_PERIOD = 4, 20, 100
+# A majorant is safe while residuals move far. Later its excess curvature only slows those that drift over an
+# inflection, and the parabola takes the true curvature, down to this share of the majorant's.
+_CAUTIOUS_STEPS, _LEAST_CURVATURE = 300, 0.05
 
 
 class Widening(NamedTuple):
@@ -38,7 +41,7 @@ class Losses:
 
     def __init__(self, point: Point) -> None:
         self.terms = terms = point.problem.smooth
-        self._following = False
+        self._following = self._bold = False
         self.widenings = [Widening()] * len(terms)
         pairs = zip(terms, point.hessians, strict=True)
         diagonal = [is_diagonal(term.operator, hessian) for term, hessian in pairs]
@@ -89,6 +92,7 @@ class Losses:
 
     def pace(self, steps: int, x: Array) -> None:
         """Set how often the parabolas are renewed in the round that begins at x, after this many steps."""
+        self._bold = steps > _CAUTIOUS_STEPS
         period = min(max(steps // _STEPS_PER_PERIOD, _SHORTEST_PERIOD), _LONGEST_PERIOD)
         for block in self.blocks:
             block.period = period if self._following else 1
@@ -102,7 +106,10 @@ class Losses:
         function, (width, height) = self.terms[number].function, self.widenings[number]
         u = u if function.trusted else u.astype(float)
         if width == 1:
-            return Parabola(function.gradient(u), function.typical_curvature(u))
+            curvature = function.typical_curvature(u)
+            if self._bold and function.separable and not function.convex:
+                curvature = np.maximum(function.hessian(u).diagonal(), _LEAST_CURVATURE * curvature)
+            return Parabola(function.gradient(u), curvature)
         u, factor = u * (1 / width), height / width
         return Parabola(function.gradient(u) * factor, function.typical_curvature(u) * (factor / width))
 

@@ -24,7 +24,7 @@ _SHORTEST_WINDOW, _LONGEST_WINDOW = (
     0.1,
     0.36,
 )  # shares of all steps that an average spans; the second is PDLP's
-_PRIMAL_LAG, _DUAL_LAG = 20.0, 4.0  # the ratios of the KKT errors from which the larger one steers the σ
+_PRIMAL_LAG, _DUAL_LAG = 20.0, 1.5  # the ratios of the KKT errors from which the larger one steers the σ
 _RISE, _FALL, _PUSH = 4.0, 2.0, 1.5  # factors between two verdicts; a σ too low costs more than one too high
 _STUCK = 0.7  # an excess that keeps this share of an earlier one has not fallen
 _SINGLE_FLOOR = 30 * float(np.finfo(np.float32).eps)
@@ -129,12 +129,14 @@ def _balance(iteration: Iteration, judge: Judge) -> None:
     dual, primal, _ = judge.errors
     for block in iteration.blocks:
         block.tether(1 / _FALL, _RISE)
-    # The other blocks' distances from their arguments count as errors of stationarity.
+    # The other blocks' distances from their arguments count as errors of stationarity. At the kinks of a
+    # separable term, a forced fall only provokes the overshoot.
     for block in iteration.coupled:
         if primal > _PRIMAL_LAG * dual:
             block.tether(1.0, _RISE)
-        elif dual > _DUAL_LAG * primal:
+        elif not block.h.separable and dual > max(_DUAL_LAG * primal, _STUCK * iteration.stationarity):
             block.tether(1 / _RISE, 1 / _PUSH)
+    iteration.stationarity = dual
 
 
 def _leave_single(iteration: Iteration, judge: Judge, stuck: bool) -> None:

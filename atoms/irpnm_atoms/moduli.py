@@ -12,8 +12,8 @@ from irpnm_atoms.conic.cones import Cones, NotConic
 from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.conic.traits import write
 from irpnm_atoms.function import Formulas, Function
+from irpnm_atoms.grouping import AxisPartition
 from irpnm_atoms.maps.parts import as_complex
-from irpnm_atoms.penalties.grouping import AxisPartition
 
 
 class OfModuli(Function):

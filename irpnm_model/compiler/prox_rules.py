@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array
+from irpnm_atoms.grouping import partition
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.explicit import Selection, Triplets
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.box import Box
 from irpnm_atoms.penalties.calculus import Tight, Zero
-from irpnm_atoms.penalties.grouping import partition
 from irpnm_atoms.penalties.merge import chain, separable_sum
 from irpnm_atoms.penalties.simplices import Simplices
 from irpnm_atoms.penalties.symmetry import OnSymmetric, asymmetry, keeps_symmetry

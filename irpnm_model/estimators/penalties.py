@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from irpnm_atoms.errors import ModelError
-from irpnm_atoms.penalties.grouping import read_groups
+from irpnm_atoms.grouping import read_groups
 from irpnm_model.catalogue import nonsmooth, smooth
 from irpnm_model.custom.formulas import FormulaAtom
 from irpnm_model.estimators.choices import ATOMS, accepts, read_constants, require_number, resolve, takes

@@ -10,13 +10,13 @@ import scipy.sparse as sp
 from irpnm_atoms.contract.maps import check_map
 from irpnm_atoms.contract.penalty import check_penalty
 from irpnm_atoms.contract.smooth import check_smooth
+from irpnm_atoms.grouping import partition
 from irpnm_atoms.maps import axes, composite
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Matrix, Selection
 from irpnm_atoms.penalties.base import Scaled
 from irpnm_atoms.penalties.box import Box
 from irpnm_atoms.penalties.calculus import AddedQuadratic, Affine, Tight, Zero
-from irpnm_atoms.penalties.grouping import partition
 from irpnm_atoms.penalties.hyperplane import OnHyperplane
 from irpnm_atoms.penalties.merge import Chain, SeparableSum
 from irpnm_atoms.penalties.of_smooth import OfSmooth

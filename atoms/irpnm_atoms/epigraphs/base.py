@@ -9,7 +9,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, norm
 from irpnm_atoms.penalties.base import SLACK, Penalty
-from irpnm_atoms.symbolic.roots import halfway
+from irpnm_atoms.roots import halfway
 
 FAR = 1e150  # stands for no bound, and can still be squared
 _CONVERGED = 1e-10  # convergence is quadratic, so a step this short leaves an error below rounding

@@ -13,7 +13,7 @@ from irpnm_atoms.conic.cones import Cones, NotConic
 from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.epigraphs.base import FAR, ProjectedSet, increasing_root
 from irpnm_atoms.function import Formulas
-from irpnm_atoms.penalties.last_result import LastResult
+from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.smooth.base import EntrywiseSmooth
 from irpnm_atoms.symmetric import LowRank, Symmetric
 

@@ -13,8 +13,8 @@ from irpnm_atoms.conic.traits import write
 from irpnm_atoms.epigraphs.base import ProjectedSet, increasing_root
 from irpnm_atoms.epigraphs.entrywise import EDGE, closed_domain, support, way_inside
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.thresholds import falling_root, restricted
 from irpnm_atoms.smooth.base import EntrywiseSmooth, Smooth
 from irpnm_atoms.symmetric import Diagonal, Symmetric, block_diagonal

@@ -10,9 +10,9 @@ from irpnm_atoms.arrays import Array, Index, PerEntry
 from irpnm_atoms.conic.cones import Cones
 from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.group_jacobian import GroupJacobian
+from irpnm_atoms.grouping import Partition, partition
 from irpnm_atoms.penalties.base import SLACK, Penalty
-from irpnm_atoms.penalties.group_norm import GroupJacobian
-from irpnm_atoms.penalties.grouping import Partition, partition
 from irpnm_atoms.symmetric import Symmetric
 
 

@@ -14,9 +14,9 @@ from irpnm_atoms.arrays import (
     per_entry,
 )
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.box import Box
-from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.thresholds import falling_root, restricted
 from irpnm_atoms.symmetric import Symmetric
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, per_entry
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.memory import require_memory
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.segments import sweep
 from irpnm_atoms.penalties.tv import TotalVariation
 from irpnm_atoms.symmetric import Implicit, Symmetric

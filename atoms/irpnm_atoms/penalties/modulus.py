@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, Index, PerEntry, take
+from irpnm_atoms.group_jacobian import GroupJacobian
+from irpnm_atoms.grouping import AxisPartition, partition
 from irpnm_atoms.moduli import OfModuli
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.penalties.group_norm import GroupJacobian, GroupNorm
-from irpnm_atoms.penalties.grouping import AxisPartition, partition
+from irpnm_atoms.penalties.group_norm import GroupNorm
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.smooth.modulus import SmoothOfModuli
 from irpnm_atoms.symmetric import Diagonal, Implicit, LowRank, Symmetric

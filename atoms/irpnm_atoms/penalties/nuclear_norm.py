@@ -14,9 +14,9 @@ from irpnm_atoms.arrays import (
 )
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.partial_svd import PartialSVD
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.sublevel import Sublevel
 from irpnm_atoms.penalties.thresholds import l1_threshold
 from irpnm_atoms.spectral import SingularForm, ramp_slopes

@@ -10,8 +10,8 @@ from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.conic.traits import write
 from irpnm_atoms.function import Tails
 from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.roots import rising_root
 from irpnm_atoms.smooth.base import EntrywiseSmooth
-from irpnm_atoms.symbolic.roots import rising_root
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 
 

@@ -18,8 +18,8 @@ from irpnm_atoms.arrays import (
 from irpnm_atoms.conic.cones import Cones
 from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.penalties.base import SLACK, Penalty
-from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.merge import SeparableSum
 from irpnm_atoms.spectral import EigenForm, ramp_slopes, symmetric_part
 from irpnm_atoms.symmetric import LowRank, Symmetric

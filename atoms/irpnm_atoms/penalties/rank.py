@@ -10,9 +10,9 @@ import numpy as np
 from irpnm_atoms.arrays import EPS, Array, PerEntry, Shape
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.partial_svd import SMALL_ORDER, Leading, PartialSVD
 from irpnm_atoms.penalties.base import SLACK, Penalty
-from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.merge import Chain
 from irpnm_atoms.penalties.nuclear_norm import NuclearNorm
 from irpnm_atoms.penalties.psd import PSDCone

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, Index, PerEntry, collapse, is_scalar, per_entry, take
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.grouping import AxisPartition, Partition, partition
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.box import Box
-from irpnm_atoms.penalties.grouping import AxisPartition, Partition, partition
 from irpnm_atoms.symmetric import LowRank, Symmetric
 
 _LONGEST_NETWORK = 10  # up to this length, comparing whole slices beats sorting each group

@@ -20,11 +20,11 @@ from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.conic.traits import write
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.grouping import partition
+from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.penalties.balls import Balls
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.box import Box
-from irpnm_atoms.penalties.grouping import partition
-from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.thresholds import falling_root, l1_threshold, restricted
 from irpnm_atoms.symmetric import Diagonal, Symmetric
 

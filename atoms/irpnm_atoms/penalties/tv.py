@@ -14,6 +14,8 @@ from irpnm_atoms.arrays import (
 )
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.grouping import AxisPartition
+from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.axes import differences, read_axes
 from irpnm_atoms.maps.base import Operator
@@ -22,8 +24,6 @@ from irpnm_atoms.maps.stencil import inner_gradient
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.denoising import Denoiser
 from irpnm_atoms.penalties.group_norm import GroupNorm
-from irpnm_atoms.penalties.grouping import AxisPartition
-from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.norm1 import Norm1
 from irpnm_atoms.penalties.thresholds import averaging
 from irpnm_atoms.penalties.unfolded import Unfolded

@@ -14,7 +14,7 @@ from irpnm_atoms.conic.cones import Cones
 from irpnm_atoms.conic.rows import Rows
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Formulas
-from irpnm_atoms.penalties.last_result import LastResult
+from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.smooth.base import ScaledSmooth, Smooth
 from irpnm_atoms.spectral import symmetric_part
 from irpnm_atoms.symmetric import Symmetric

@@ -6,8 +6,8 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, is_scalar
 from irpnm_atoms.function import Function
+from irpnm_atoms.group_jacobian import GroupJacobian
 from irpnm_atoms.moduli import OfModuli
-from irpnm_atoms.penalties.group_norm import GroupJacobian
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symmetric import Symmetric
 

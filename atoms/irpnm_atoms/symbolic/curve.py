@@ -12,10 +12,10 @@ from sympy import Dummy, Expr, Heaviside, Piecewise, count_ops, sign
 
 from irpnm_atoms.arrays import EPS, Array, Index, PerEntry, collapse, is_scalar, take
 from irpnm_atoms.errors import AssumptionError, ModelError
+from irpnm_atoms.roots import sign_change
 from irpnm_atoms.symbolic.calculus import SIDE, Quadratic, U
 from irpnm_atoms.symbolic.evaluate import evaluate
 from irpnm_atoms.symbolic.formula import Formula, constant
-from irpnm_atoms.symbolic.roots import sign_change
 
 _MAX_JOINTS = 24
 _SEARCHED_AT_ONCE = 1000

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irpnm_atoms.arrays import Array, Index, PerEntry, collapse, is_scalar, take
+from irpnm_atoms.roots import rising_root
 from irpnm_atoms.symbolic.curve import Curve
 from irpnm_atoms.symbolic.evaluate import evaluate
 from irpnm_atoms.symbolic.formula import STEP, TARGET, constant
-from irpnm_atoms.symbolic.roots import rising_root
 from irpnm_atoms.symbolic.table import TABULATED_SIZE, RootTable
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from irpnm_atoms.arrays import EPS, Array, PerEntry, take
 from irpnm_atoms.penalties.global_prox import OutOfReach
+from irpnm_atoms.roots import halfway
 from irpnm_atoms.symbolic.curve import Curve, stacked_columns
-from irpnm_atoms.symbolic.roots import halfway
 from irpnm_atoms.symbolic.sampling import grid
 
 _MOST_CELLS = 1000

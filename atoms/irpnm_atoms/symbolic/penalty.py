@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from irpnm_atoms.arrays import EPS, Array, PerEntry, collapse, is_scalar
+from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.penalties.base import SLACK, Penalty
 from irpnm_atoms.penalties.folded import ConcavePart
 from irpnm_atoms.penalties.global_prox import GlobalProx, OutOfReach
-from irpnm_atoms.penalties.last_result import LastResult
 from irpnm_atoms.penalties.norm1 import Norm1
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_atoms.symbolic.entrywise import FromFormula

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from irpnm_atoms.arrays import Array
-from irpnm_atoms.symbolic.roots import Equation
+from irpnm_atoms.roots import Equation
 
 TABULATED_SIZE = 4000
 _CELL_BITS = 6  # each doubling of the target is cut into 2⁶ cells

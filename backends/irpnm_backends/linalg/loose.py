@@ -32,7 +32,7 @@ class Loose:
         for number, K in operators.items():
             gram = self._grams[number] = np.empty((index.size, index.size))
             for row, column in zip(gram, index, strict=True):
-                unit = np.zeros(K.shape[1], dtype)
+                unit: Array = np.zeros(K.shape[1], dtype)
                 unit[column] = 1.0
                 row[:] = K.adjoint(K.apply(unit))[index]
         self._shares, self._inverse = np.zeros(len(operators)), np.zeros((index.size, index.size))
@@ -42,7 +42,7 @@ class Loose:
         self._total = float(weights.sum())
         if not np.array_equal(weights / self._total, self._shares):
             self._shares = weights / self._total
-            gram = sum(share * gram for share, gram in zip(self._shares, self._grams.values(), strict=True))
+            gram = np.tensordot(self._shares, list(self._grams.values()), 1)
             values, vectors = np.linalg.eigh((gram + gram.T) / 2)
             floor = max(_RIDGE * values[-1], -2 * values[0]) or np.inf
             self._inverse = self.SHARE * (vectors / (values + floor)) @ vectors.T

@@ -45,14 +45,14 @@ class Majorant:
         self.factor, self.diagonal = 1.0, 1.0
         self.loose: Loose | None = None
         self._measured_at: Array | None = None
-        self._top = probe(self.size).astype(dtype)
+        self._top: Array = probe(self.size).astype(dtype)
 
     def add_identity(self, size: int) -> None:
         self.operators, self.bounds = [*self.operators, Selection(size)], [*self.bounds, 1.0]
 
     def weigh(self, sigmas: Sequence[float], shift: PerEntry, valid: Callable[[Array], PerEntry]) -> None:
         """Set P for these σ, with diag(shift) added. `valid` makes a diagonal in x fit a prox."""
-        total = sum(sigma * bound for sigma, bound in zip(sigmas, self.bounds, strict=True))
+        total: PerEntry = sum(sigma * bound for sigma, bound in zip(sigmas, self.bounds, strict=True))
         if not is_scalar(total):
             total = np.maximum(total, _FLOOR * total.max())
             total = valid(total) if self.basis is None else _flattened(total, _NEARLY_EVEN)
@@ -79,7 +79,7 @@ class Majorant:
         for _ in range(_FIRST_POWER_STEPS if first else _POWER_STEPS):
             v = self._top / (norm(self._top) or 1.0)
             pairs = zip(sigmas.tolist(), self.operators, strict=True)
-            image = sum(sigma * K.adjoint(K.apply(v)) for sigma, K in pairs)
+            image: Array = sum(sigma * K.adjoint(K.apply(v)) for sigma, K in pairs)
             self._top = self._solve(image)
         square = float(v @ image)
         self.factor, self._measured_at = (

@@ -11,9 +11,9 @@ import numpy as np
 from irpnm_atoms.arrays import Array, Shape
 from irpnm_atoms.epigraphs.entrywise import EntrywiseEpigraph
 from irpnm_atoms.epigraphs.norms import NormCones
+from irpnm_atoms.grouping import partition
 from irpnm_atoms.penalties.balls import Balls
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.penalties.grouping import partition
 from irpnm_atoms.smooth.log_sum_exp import LogSumExp
 from irpnm_model.catalogue.smooth import poisson
 from irpnm_model.compiler.lowering import Auxiliary

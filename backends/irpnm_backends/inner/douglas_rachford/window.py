@@ -84,6 +84,12 @@ class Window:
     shrink with it.
     """
 
+    _first: Array
+    _offset: Array
+    _move: Array
+    _previous: Array
+    _work: Array
+
     def __init__(self, model: Model, pair: Pair, step: float) -> None:
         self.model, self.step = model, step
         # A constant shift goes with the quadratic, and any other with g.

@@ -53,7 +53,8 @@ class Block(ABC):
         self.dtype, self.precise, self._rows = dtype, precise, cast(self.rows, dtype)
         self._argument, self._scaled = self.operator.apply(x) - self.offset, self.dual / self.penalty
         # The change of dual/penalty is `_factor` times `_turn`, which spares each step a pass.
-        self._turn, self._factor = np.zeros(self.dual.size, dtype), 1.0
+        self._turn: Array = np.zeros(self.dual.size, dtype)
+        self._factor = 1.0
         self._prepare()
 
     @abstractmethod
@@ -71,7 +72,7 @@ class Block(ABC):
     def advance(self, ahead: Array, relaxation: float) -> None:
         """The dual step at the round's first x plus `ahead`."""
         image = self.operator.apply(ahead)
-        change = image.astype(self.dtype, copy=not _fresh(image, ahead))
+        change: Array = image.astype(self.dtype, copy=not _fresh(image, ahead))
         add_multiple(change, self._factor, self._turn)
         turn = self.respond(change)
         add_multiple(turn, self._factor * (1 / relaxation - 1), self._turn)

@@ -73,7 +73,8 @@ class Losses:
             block.fit(centre, Parabola(slope, curvature))
         if not self._direct:
             return G.shift
-        slope = sum(self.terms[j].operator.adjoint(point.slopes[j]) for j in self._direct)
+        pulls = (self.terms[j].operator.adjoint(point.slopes[j]) for j in self._direct)
+        slope = sum(pulls, np.zeros(point.x.size))
         self.blocks[-1].expansion = None
         self.blocks[-1].fit(point.x - self._origin, Parabola(slope, G.shift))
         return 0.0

@@ -176,7 +176,7 @@ class Entrywise(Function):
         return self.with_constants(size, {name: take(c, index) for name, c in self.constants().items()})
 
     def merge_key(self) -> Hashable | None:
-        return (type(self),)
+        return (type(self),)  # type: ignore[return-value]
 
     @classmethod
     def concatenate(cls, functions: Sequence[Any]) -> Function:

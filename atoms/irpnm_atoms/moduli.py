@@ -65,7 +65,7 @@ class OfModuli(Function):
 
     def merge_key(self) -> Hashable | None:
         key = self.inner.merge_key()
-        return None if key is None else (type(self), self.width, key)
+        return None if key is None else (type(self), self.width, key)  # type: ignore[return-value]
 
     @classmethod
     def concatenate(cls, functions: Sequence[Any]) -> Function:

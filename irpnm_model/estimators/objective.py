@@ -19,6 +19,7 @@ from irpnm_model.solving.solve import solve_at
 from irpnm_model.studies.path import results_along
 
 NEVER = -1e30  # the intercept of a class without rows, whose likelihood is greatest at −∞
+_POLISHED = 100_000  # stored entries; on more, a second solve would cost as much as the first
 _FAR_ABOVE = 1e6  # a multiple of λmax at which even a concave penalty admits no feature
 
 
@@ -58,6 +59,7 @@ class LinearModel:
     def __init__(self, recipe: Recipe, data: Data) -> None:
         self.recipe, loss, data = recipe, recipe.loss, data.counted()
         self._centres, self._level, self.seen = np.zeros(data.X.shape[1]), np.zeros(()), None
+        self._small = data.X.size <= _POLISHED
         has_intercept = recipe.fit_intercept and not loss.survival
         if has_intercept or loss.survival:
             data, self._centres = data.centred()
@@ -110,7 +112,7 @@ class LinearModel:
     def polished(self, result: Result, alpha: float) -> Result:
         """Two more Newton steps: scikit-learn expects fits to equivalent data to agree to seven digits."""
         if (
-            not (result.success and result.residual > 0)
+            not (self._small and result.success and result.residual > 0)
             or self.program.canonical({self.alpha: alpha}).coupled
         ):
             return result

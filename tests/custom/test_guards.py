@@ -84,7 +84,7 @@ def test_a_class_that_is_blind_to_signs_takes_bounds_on_them():
     x = im.Variable(3)
     objective = im.sum_squares(x - 2 * TARGET) + Declared(2.0)(x)
     assert im.minimize(objective, [x >= 0]).x == pytest.approx([2, 0, 0])
-    with pytest.raises(im.ModelError, match="put the bounds into value and prox"):
+    with pytest.raises(im.ModelError, match="no exact prox beside them"):
         im.minimize(objective, [x <= 1])
 
 

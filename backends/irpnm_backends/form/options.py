@@ -73,7 +73,8 @@ class IRPNM(Backend):
     def published(cls, **changes: Any) -> Self:
         """Algorithm 1 with SNALM and the paper's constants, apart from any `changes`."""
         paper: dict[str, Any] = {"eta": 0.9, "beta": 0.1, "shift": "uniform", "inner": "snalm"}
-        return cls(**paper | {"max_inner": 100, "adaptive": False, "single_precision": False} | changes)
+        paper |= {"max_inner": 100, "adaptive": False, "single_precision": False}
+        return cls(**paper | changes)
 
     @property
     def tuned(self) -> bool:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array, Explicit, per_entry
+from irpnm_atoms.arrays import Array, per_entry
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.symmetric import Diagonal
@@ -118,6 +118,7 @@ class CentralPath:
     def __init__(self, terms: Sequence[Term[Penalty]], workspace: dict[str, Any] | None = None) -> None:
         self._kinks = _Kinks(terms)
         self._workspace = {} if workspace is None else workspace
+        self._kind = _Path  # a model that once needed care keeps it
         self._settled = False  # whether the last subproblem was finished on its active set
 
     def _trail_for(self, problem: Canonical) -> list[_Waypoint]:
@@ -132,24 +133,28 @@ class CentralPath:
         x = subproblem.point.x
         if self._settled and (judge.passes(x, subproblem.multipliers) or finish(judge)):
             return judge.candidate
-        path = _Path(subproblem.model.at(x), self._kinks, judge)
+        path = self._kind(subproblem.model.at(x), self._kinks, judge)
         while trail and trail[-1].excess < _WARM_MARGIN * subproblem.certificate.excess:
             trail.pop()
-        if trail and not subproblem.exact:
-            _, path.x, path.y, path.gaps, path.rooms = trail[-1]
-            if path.run(trail, _WARM_STEPS) or self._finished(judge):
-                return judge.candidate
-        trail.clear()
-        path.start()
-        if not (path.run(trail, _MOST_STEPS) or self._finished(judge)) and _CarefulPath.suits(path):
-            trail.clear()
-            path = _CarefulPath(path.origin, self._kinks, judge)
-            path.start()
-            path.run([], _MOST_STEPS)
+        for shared in ([list(trail)] if trail and not subproblem.exact else []) + [[]]:
+            if self._follow(path, trail, shared):
+                break
+            if self._kind is _Path and _CarefulPath.suits(path):
+                self._kind = _CarefulPath
+                if self._follow(path := _CarefulPath(path.origin, self._kinks, judge), trail, shared):
+                    break
         return judge.candidate
 
-    def _finished(self, judge: Judge) -> bool:
-        self._settled = finish(judge)
+    def _follow(self, path: _Path, trail: list[_Waypoint], shared: list[_Waypoint]) -> bool:
+        """From the end of the shared part of the trail, or from a cold start."""
+        trail[:] = shared
+        if shared:
+            _, path.x, path.y, path.gaps, path.rooms = shared[-1]
+        else:
+            path.start()
+        if path.run(trail, _WARM_STEPS if shared else _MOST_STEPS):
+            return True
+        self._settled = finish(path.judge)
         return self._settled
 
 
@@ -294,21 +299,22 @@ class _CarefulPath(_Path):
         return all(map(banded, maps)) and all(isinstance(D, Diagonal) for _, D in path.hessian.parts)
 
     @cached_property
-    def _rows(self) -> Explicit:
-        """The kinks' rows and then those of the Hessian's square root, in the units of the metric."""
+    def _saddle(self) -> tuple[Compliant, int]:
+        """For the kinks' rows and then so many of the Hessian's square root, in the units of the metric."""
         stacked = sp.vstack([sp.csr_array(term.operator.matrix()) for term in self.kinks.terms], format="csr")
         parts = [(stacked[self.kinks.rows], self.sigma)]
         parts += [(sp.csr_array(A.matrix()), D.diagonal()) for A, D in self.hessian.parts]
         rows = sp.vstack([sp.diags_array(np.sqrt(weights)) @ matrix for matrix, weights in parts])
-        return sp.csr_array(rows @ sp.diags_array(self.metric**-0.5))
+        scaled = sp.csr_array(rows @ sp.diags_array(self.metric**-0.5))
+        return Compliant(scaled), scaled.shape[0] - self.sigma.size
 
     def _solver(self, compliance: Array) -> _Solve:
-        root, lengths, further = np.sqrt(self.sigma), self.metric**-0.5, self._rows.shape[0] - compliance.size
+        root, lengths, (saddle, further) = np.sqrt(self.sigma), self.metric**-0.5, self._saddle
         yielding = np.append(self.sigma * compliance + _LEAST_COMPLIANCE, np.ones(further))
-        system = Compliant(self.hessian.shift / self.metric + 1e-13, self._rows, yielding)
+        system = saddle.factorise(self.hessian.shift / self.metric + 1e-13, yielding)
 
         def solve(dual: Array, primal: Array) -> tuple[Array, Array]:
-            dx, dy = system.solve(-lengths * dual, np.append(-root * primal, np.zeros(further)))
+            dx, dy = system(-lengths * dual, np.append(-root * primal, np.zeros(further)))
             return lengths * dx, root * dy[: root.size]
 
         return solve

@@ -13,6 +13,7 @@ from irpnm_backends.linalg.entries import Entries
 _DENSE = 120  # up to this order, LAPACK costs less than setting up a sparse matrix
 _SHIFT_WITH_PIVOTING = 1e-12
 _SHIFT_WITHOUT = 1e-7  # an LDLᵀ in a fixed order loses about eps/shift² at worst
+_WIDEST_BAND = 32  # beyond it, the fill of a band outweighs the bookkeeping of a sparse LU
 _REFINEMENTS = 25
 _SOFT = 1e-7  # Björck's weight, near the least singular value that matters, steers the pivots into W
 
@@ -73,24 +74,49 @@ class Saddle:
 
 
 class Compliant:
-    """[diag(h) Wᵀ; W −diag(c)] for a sparse W with rows of length about 1, by LU with pivoting.
+    """[diag(h) Wᵀ; W −diag(c)] for a banded W with rows of length about 1, by LU with pivoting.
 
     Eliminating the second block would square W's condition number, which for long chains of higher
-    differences is beyond what float64 holds.
+    differences is beyond what float64 holds. Each row of W is ordered among its columns, which gives a band.
     """
 
-    def __init__(self, h: Array, W: Explicit, c: Array) -> None:
+    def __init__(self, W: Explicit) -> None:
+        self._W, entries, size = W, sp.coo_array(W), W.shape[1]
+        counts = np.bincount(entries.row, minlength=W.shape[0])
+        middles = np.bincount(entries.row, entries.col, W.shape[0]) / np.maximum(counts, 1)
+        self._order = np.argsort(np.append(np.arange(size), middles), kind="stable")
+        self._place = np.argsort(self._order)
+        self._entries = self._place[size + entries.row], self._place[entries.col], entries.data
+        self._width = int(np.abs(self._entries[0] - self._entries[1]).max(initial=0))
+
+    def factorise(self, h: Array, c: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """Returns what solves for the upper and the lower right side."""
+        diagonal, W, size = np.append(_SOFT * h, -c / _SOFT), self._W, h.size
+        once = self._banded(diagonal) if self._width <= _WIDEST_BAND else self._sparse(diagonal)
+
+        def solve(upper: Array, lower: Array) -> tuple[Array, Array]:
+            right = np.append(_SOFT * upper, lower)
+            v = once(right)
+            v += once(right - diagonal * v - np.append(W.T @ v[size:], W @ v[:size]))
+            return v[:size], v[size:] / _SOFT
+
+        return solve
+
+    def _banded(self, diagonal: Array) -> Callable[[Array], Array]:
+        from scipy.linalg.lapack import dgbtrf, dgbtrs
+
+        width, (rows, columns, values) = self._width, self._entries
+        band = np.zeros((3 * width + 1, diagonal.size), order="F")
+        band[2 * width] = diagonal[self._order]
+        band[2 * width + rows - columns, columns] = band[2 * width + columns - rows, rows] = values
+        factors, pivots, _ = dgbtrf(band, width, width, overwrite_ab=True)
+        return lambda right: dgbtrs(factors, width, width, right[self._order], pivots)[0][self._place]
+
+    def _sparse(self, diagonal: Array) -> Callable[[Array], Array]:
         from scipy.sparse.linalg import splu
 
-        blocks = [[sp.diags_array(_SOFT * h), W.T], [W, sp.diags_array(-c / _SOFT)]]
-        self._matrix, self._size = sp.block_array(blocks, format="csc"), h.size
+        matrix = sp.block_array([[None, self._W.T], [self._W, None]]) + sp.diags_array(diagonal)
         try:
-            self._solve = splu(self._matrix).solve
+            return splu(sp.csc_array(matrix)).solve
         except RuntimeError:  # singular
-            self._solve = lambda right: np.full_like(right, np.nan)
-
-    def solve(self, upper: Array, lower: Array) -> tuple[Array, Array]:
-        right = np.append(_SOFT * upper, lower)
-        v = self._solve(right)
-        v += self._solve(right - self._matrix @ v)
-        return v[: self._size], v[self._size :] / _SOFT
+            return lambda right: np.full_like(right, np.nan)

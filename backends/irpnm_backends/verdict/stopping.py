@@ -144,7 +144,18 @@ def _errors(point: Point, multipliers: Multipliers, scales: Units, gradient: Arr
                 multipliers, gradient, _OWN_SCALE**2 * allowed.stationarity, _OWN_SCALE * allowed.gap
             )
             dual, slack = max(dual, columns), max(slack, total)
+    if not force and _at_floor(point, multipliers):  # nothing is left to measure the errors against
+        dual = slack = 0.0
     return Errors(dual, max(outside, slack), outside)
+
+
+def _at_floor(point: Point, multipliers: Multipliers) -> bool:
+    """Whether every term has its least value, and needs no multiplier."""
+    problem = point.problem
+    if problem.linear is not None or any(y.any() for y in multipliers):
+        return False
+    functions = (term.function for term in problem.smooth + problem.g_terms + problem.coupled)
+    return point.f - problem.constant + point.g + point.h <= sum(f.lower_bound for f in functions)
 
 
 def shortfall(point: Point, multipliers: Multipliers, tol: float | None) -> str:

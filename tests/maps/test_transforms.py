@@ -8,8 +8,10 @@ import pytest
 import pywt
 import scipy.fft
 import scipy.ndimage
+import scipy.sparse as sp
 
 from irpnm_atoms.errors import ModelError
+from irpnm_atoms.maps import explicit
 from irpnm_model.catalogue.maps import convolution, dct, gaussian_blur, graph_difference, wavelet
 
 
@@ -135,3 +137,14 @@ def test_graph_difference():
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(ModelError, match=message):
         make()
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_a_sparse_matrix_gives_the_same_products_once_they_are_compiled(layout, monkeypatch):
+    monkeypatch.setattr(explicit, "_WORTH_COMPILING", 0)
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=(50, 70)) * (rng.random((50, 70)) < 0.5)
+    dense[7] = dense[:, 3] = 0
+    A, x = explicit.Matrix(sp.csr_array(dense).asformat(layout)), rng.normal(size=140).astype(np.float32)
+    np.testing.assert_allclose(A.apply(x[::2]), dense @ x[::2], atol=1e-5)
+    np.testing.assert_allclose(A.adjoint(x[:50]), dense.T @ x[:50], atol=1e-5)

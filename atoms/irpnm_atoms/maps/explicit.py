@@ -12,11 +12,15 @@ from irpnm_atoms.maps.base import Operator, squared_column_norms
 from irpnm_atoms.maps.precision import Numbers, is_single
 from irpnm_atoms.memory import fits
 
+_LONG_ROWS = 12  # shorter ones gain nothing from vector instructions
+_WORTH_COMPILING = 2e8  # multiplications
+
 
 class Matrix(Operator):
     """A float64 ndarray, or a CSR or CSC array. It is shared with its owner and never written into."""
 
     explicit = True
+    _work = 0
 
     def __init__(self, values: Explicit, grid: Shape | None = None) -> None:
         self.values, self.grid = values, grid
@@ -30,7 +34,17 @@ class Matrix(Operator):
         ):
             used = (x != 0).nonzero()[0]
             return (self.values[:, used] @ x[used]).astype(self._result_type(x), copy=False)
-        return (self._numbers.like(x) if self._rounds(x) else self.values) @ x
+        return self._times(self._numbers.like(x), x) if self._rounds(x) else self.values @ x
+
+    def _times(self, single: Explicit, x: Array) -> Array:
+        """By a compiled loop, once sparse products have cost as much as loading it does."""
+        if self.sparse and single.nnz >= _LONG_ROWS * single.shape[0] and x.shape == single.shape[1:]:
+            self._work += single.nnz
+            if self._work > _WORTH_COMPILING and x.dtype == single.dtype:
+                from irpnm_atoms.maps.sparse_kernel import times
+
+                return times(single, x)
+        return single @ x
 
     @cached_property
     def _numbers(self) -> Numbers:
@@ -58,7 +72,7 @@ class Matrix(Operator):
             return np.zeros(self.shape[1], self._result_type(y))
         if not self._rounds(y):
             return self._transposed @ y
-        return (self._transposed_numbers.like(y) if self.sparse else self._numbers.like(y).T) @ y
+        return self._times(self._transposed_numbers.like(y) if self.sparse else self._numbers.like(y).T, y)
 
     @cached_property
     def _transposed_numbers(self) -> Numbers:

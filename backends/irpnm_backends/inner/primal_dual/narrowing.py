@@ -3,11 +3,13 @@
 A wide loss is convex where the residuals lie. Had it the steepest slope of the narrow one, as a convex
 surrogate has, it would fit nearly every outlier, and those stay fitted. Fitting a residual r pays only if the
 penalties cost less than the secant ψ(r)/r, which for logarithmic tails is about log(r/core) times the slope
-ψ′(r). So the wide loss has tails that much higher, and no more.
+ψ′(r). So the wide loss has tails that much higher, and more only where the penalties would win against most
+of the data.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -15,7 +17,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.smooth.base import Smooth
-from irpnm_backends.form.canonical import Point
+from irpnm_backends.form.canonical import Point, Term
 from irpnm_backends.form.monitor import Certificate, Monitor, Multipliers
 from irpnm_backends.form.scales import units
 from irpnm_backends.inner.primal_dual.losses import Widening
@@ -27,7 +29,7 @@ _MOST_ROUNDS = 30
 _ROUNDS_PER_OFFER = 4
 _HEIGHT = 0.8  # of the wide loss's tails, over the logarithm of its first width
 _LEAST_HEIGHT = 3.0  # lower tails give up good data that the penalties pull against
-_COVERED = 0.75  # the share of the residuals that lie in the core of the first loss
+_COVERED = 0.75  # the share of the residuals that a wide loss must keep in its core
 
 
 def narrowed(
@@ -35,30 +37,45 @@ def narrowed(
 ) -> tuple[Array, Multipliers]:
     problem = point.problem
     pairs = zip(problem.smooth, point.arguments, strict=True)
-    widths = [_width(term.function, u) if term.function.surrogate() else 1.0 for term, u in pairs]
-    rounds = min(math.ceil(math.log(max(widths), _NARROWING)), _MOST_ROUNDS)
+    first = [_width(term.function, u) if term.function.surrogate() else 1.0 for term, u in pairs]
+    heights = [max(_LEAST_HEIGHT, _HEIGHT * math.log(width)) for width in first]
+    left = rounds = min(math.ceil(math.log(max(first), _NARROWING)), _MOST_ROUNDS)
     iteration = resumed(workspace, point, problem.no_multipliers(), units(point), single_precision)
-    for number in range(rounds + 1):
-        left = 1 - number / max(rounds, 1)
-        iteration.losses.widenings = [_widening(width**left, width) for width in widths]
+    for number in itertools.count():
+        widths = [width ** (left / max(rounds, 1)) for width in first]
+        widenings = [Widening(w, min(w, height)) for w, height in zip(widths, heights, strict=True)]
+        iteration.losses.widenings = widenings
         if number == 0:
             iteration.jump(point)
         if not iteration.run(_ROUND, monitor):
             workspace.clear()
             return point.x, problem.no_multipliers()
+        if not left:
+            break
         if number % _ROUNDS_PER_OFFER == 0:
             x, multipliers = iteration.estimate()
             monitor.offer(problem.at(x), Certificate.untested(problem), multipliers)
+        rows = zip(problem.smooth, widenings, strict=True)
+        losing = [number < _MOST_ROUNDS and _losing(term, iteration.x, widening) for term, widening in rows]
+        heights = [height * (1 + lost) for height, lost in zip(heights, losing, strict=True)]
+        left -= not any(losing)
     return iteration.estimate()
 
 
-def _widening(width: float, first: float) -> Widening:
-    return Widening(width, min(width, max(_LEAST_HEIGHT, _HEIGHT * math.log(first))))
+def _losing(term: Term[Smooth], x: Array, widening: Widening) -> bool:
+    """Whether the penalties pull the data out of the loss's core, while its tails could still be higher."""
+    return widening.height < widening.width and not _covers(term.function, term.argument(x) / widening.width)
+
+
+def _covers(function: Smooth, u: Array) -> bool:
+    """Whether most residuals keep half of the curvature at zero."""
+    core = function.typical_curvature(np.zeros(u.size)) / 2
+    return bool(np.mean(function.typical_curvature(u) >= core) >= _COVERED)
 
 
 def _width(function: Smooth, u: Array) -> float:
-    """The least power of two by which most residuals must shrink to keep half of the curvature at zero."""
-    core, width = function.typical_curvature(np.zeros(u.size)) / 2, 1.0
-    while np.mean(function.typical_curvature(u / width) >= core) < _COVERED and width < 1e30:
+    """The least power of two by which the core must widen to cover the residuals."""
+    width = 1.0
+    while not _covers(function, u / width) and width < 1e30:
         width *= 2
     return width

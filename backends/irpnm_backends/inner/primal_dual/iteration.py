@@ -35,6 +35,7 @@ _UNEVEN_ROWS = 16.0  # the ratio of squared lengths from which each row gets a p
 _NEGLIGIBLE = 1e-4  # a regularisation below this share of P may lag by a round
 _DAMPING = 2.0  # times the ratio of the distances: this damps a loss's slowest oscillation critically
 _FEWEST_LOOSE, _MOST_LOOSE = 8, 1000  # unknowns in one dense correction; fewer hide no flat direction
+_UNSTABLE = 1.05  # a curvature this far above its bound makes relaxed steps grow
 _SETTLING = 700  # steps before which an average would only lag
 _LARGEST_CHANGE = 2.0  # of a σ in one round
 
@@ -145,7 +146,8 @@ class Iteration:
         self.steps += steps
         if not (math.isfinite(norm(moved)) and all(block.finite for block in self.blocks)):
             return False
-        self._check_majorant(fall, gradient)
+        if not self._majorised(fall, gradient):  # the round has blown a mode up, and is dropped
+            return True
         self._finish(moved)
         if self.steps > _SETTLING:
             self.average.add(self.state, steps)
@@ -173,17 +175,19 @@ class Iteration:
     def _valid(self, diagonal: Array) -> PerEntry:
         return valid_metric(diagonal, self.problem.g)
 
-    def _check_majorant(self, fall: Array, gradient: Array) -> None:
+    def _majorised(self, fall: Array, gradient: Array) -> bool:
         majorant = self.majorant
         if majorant.proven:
-            return
+            return True
         if self._absorbed is None:
             bounded = float(fall @ gradient)
         else:
             bounded = float(fall @ (majorant.diagonal * fall))
         images = ((block, block.operator.apply(fall)) for block in self.blocks)
         actual = sum(block.sigma * float(image @ (block.rows * image)) for block, image in images)
-        majorant.correct(actual / bounded if bounded > 0 else 0.0)
+        ratio = actual / bounded if bounded > 0 else 0.0
+        majorant.correct(ratio)
+        return ratio < _UNSTABLE
 
     def _loosen(self) -> None:
         """Once the steps have cost as much as the correction will."""

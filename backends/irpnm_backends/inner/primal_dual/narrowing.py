@@ -27,6 +27,7 @@ _ROUND = 10  # steps at one width
 _NARROWING = 2**0.5  # from round to round
 _MOST_ROUNDS = 30
 _ROUNDS_PER_OFFER = 4
+_GRACE = 3  # rounds in which the widest losses may lose to the penalties, which then shape a coarse fit
 _HEIGHT = 0.8  # of the wide loss's tails, over the logarithm of its first width
 _LEAST_HEIGHT = 3.0  # lower tails give up good data that the penalties pull against
 _COVERED = 0.75  # the share of the residuals that a wide loss must keep in its core
@@ -56,7 +57,10 @@ def narrowed(
             x, multipliers = iteration.estimate()
             monitor.offer(problem.at(x), Certificate.untested(problem), multipliers)
         rows = zip(problem.smooth, widenings, strict=True)
-        losing = [number < _MOST_ROUNDS and _losing(term, iteration.x, widening) for term, widening in rows]
+        losing = [
+            _GRACE <= number < _MOST_ROUNDS and _losing(term, iteration.x, widening)
+            for term, widening in rows
+        ]
         heights = [height * (1 + lost) for height, lost in zip(heights, losing, strict=True)]
         left -= not any(losing)
     return iteration.estimate()

@@ -132,7 +132,10 @@ def _balance(iteration: Iteration, judge: Judge) -> None:
     # The other blocks' distances from their arguments count as errors of stationarity. At the kinks of a
     # separable term, a forced fall only provokes the overshoot.
     for block in iteration.coupled:
-        if primal > _PRIMAL_LAG * dual:
+        if judge.excess <= judge.subproblem.target:  # only the descent is missing, which the gap hides
+            block.sigma *= _RISE
+            block.tether(1.0, _RISE)
+        elif primal > _PRIMAL_LAG * dual:
             block.tether(1.0, _RISE)
         elif not block.h.separable and dual > max(_DUAL_LAG * primal, _STUCK * iteration.stationarity):
             block.tether(1 / _RISE, 1 / _PUSH)

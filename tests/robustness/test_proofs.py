@@ -51,6 +51,11 @@ def test_planted_answers(seeds):
     assert "false" not in judgements and judgements.count("unfinished") <= len(seeds) // 50
 
 
+@pytest.mark.parametrize("seed", [7604, 8657])
+def test_a_point_that_has_run_off_along_a_flat_direction_is_not_optimal(seed):
+    assert planted.trial(seed)[1] != "false"
+
+
 def signed_rows(known):
     """G and h with Gx ≤ h."""
     rows = np.vstack([known.A, np.eye(known.q.size)])

@@ -20,6 +20,11 @@ from irpnm_backends.verdict import rays, recession_cone
 FALLS = rays.FALLS  # what `find_escape` says of an objective with no lower bound
 _CHEAP_SEARCH = 1e5  # matrix entries
 _FAR_OUT = 1e6  # how far the terms of xᵀHx may exceed those of the linear term without suspicion
+_BLIND = 1e13  # from here on rounding errors are a thousandth of the linear term, and the test sees nothing
+_LOST = (
+    "The point has run so far out that rounding hides the objective's slope. The model is probably "
+    "unbounded; if not, bound the variables or bring the data nearer to one scale."
+)
 
 
 def bounded_by_traits(problem: Canonical) -> bool:
@@ -89,22 +94,24 @@ class Watch:
         if not self._bounded and math.isfinite(point.f):
             rays.reach_pole(point)
         saturated = [(term, rows & _saturated(term, point.x)) for term, rows in self._fading]
-        if not passed or self._suspect(saturated) or self._run_off(point):
+        if not passed or self._suspect(saturated) or self._run_off(point, _FAR_OUT):
             self._try_steps(point.x)
             self._search()
         elif self.problem.convex and not self._bounded and not self.problem.coupled:
             self._try_steps(point.x)
         if not self._bounded and self._step is not None and not self.problem.quadratic:
             rays.fall_slowly(point, self._step)
+        if passed and self._run_off(point, _BLIND):
+            raise Stop("stalled", _LOST)
 
-    def _run_off(self, point: Point) -> bool:
+    def _run_off(self, point: Point, ratio: float) -> bool:
         """Whether x is so far out that rounding in the losses could swallow the linear term."""
         problem = self.problem
         if self._bounded or problem.linear is None or not problem.convex:
             return False
         pairs = zip(problem.smooth, point.hessians, strict=True)
         bent = sum(float(D.diagonal() @ term_sizes(term.operator, point.x) ** 2) for term, D in pairs)
-        far = bent > _FAR_OUT * float(np.abs(problem.linear) @ np.abs(point.x))
+        far = bent > ratio * float(np.abs(problem.linear) @ np.abs(point.x))
         return far and recession_cone.may_escape(self._entrywise, [])
 
     def _suspect(self, saturated: Sequence[tuple[Term[Function], Array]]) -> bool:

@@ -123,7 +123,15 @@ class Conclusion:
                 restatement = _for_clarabel(point)
             if restatement is None:
                 return True
-            if (found := self._solve_restated(restatement)) is None:
+            found = self._solve_restated(restatement)
+            # One step for a whole group can be what holds the solve up, and multipliers need none.
+            if (
+                found is None
+                and restatement.problem.g_terms
+                and quick(coupled := without_g(restatement.problem))
+            ):
+                found = self._solve_restated(restatement._replace(problem=coupled))
+            if found is None:
                 return False
             x = self._snapped(
                 restatement.origin + restatement.change @ found.point.x, found.multipliers[len(multipliers) :]

@@ -6,7 +6,7 @@ from benchmarks.agreement import compare
 from benchmarks.nested_models import nested_model
 from benchmarks.twin_models import public_models, random_model
 
-PUBLIC = {" ".join(model.notes): model for model in list(public_models())[::11]}
+PUBLIC = {" ".join(model.notes): model for model in list(public_models())[1::11]}
 
 
 def assert_agrees(model):

@@ -34,7 +34,7 @@ def suits(problem: Canonical) -> bool:
 
 class Completion(DouglasRachford):
     def __init__(self, max_iterations: int | None) -> None:
-        super().__init__(max_iterations, single_precision=False, lifted=False)
+        super().__init__(max_iterations, single_precision=False)
 
     def solve(self, subproblem: Subproblem, monitor: Monitor, budget: float = np.inf) -> Candidate:
         point, shift = subproblem.point, per_entry(subproblem.curvature.shift, subproblem.point.x.size)

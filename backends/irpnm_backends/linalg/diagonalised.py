@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
-
-import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, collapse
 from irpnm_atoms.maps.base import Operator
@@ -53,10 +51,8 @@ def _structure(operators: Sequence[Operator]) -> Structure | None:
     return "spectrum" if len(keys) == len(spectra) and all(key == keys[0] for key in keys) else None
 
 
-def diagonalise(
-    parts: Sequence[tuple[Operator, Symmetric]], level: Callable[[Array], float] = np.max
-) -> Diagonalised | None:
-    """Σ AᵀDA itself for one map with orthogonal rows; for a shared spectrum, Σ level(D)·AᵀA."""
+def diagonalise(parts: Sequence[tuple[Operator, Symmetric]]) -> Diagonalised | None:
+    """Σ AᵀDA itself for one map with orthogonal rows; for a shared spectrum, Σ max(D)·AᵀA."""
     if not parts or not all(isinstance(D, Diagonal) for _, D in parts):
         return None
     found = _structure([A for A, _ in parts])
@@ -65,5 +61,5 @@ def diagonalise(
         return Diagonalised(A, A.row_gram or 1.0, collapse(D.diagonal()))
     if found is None:
         return None
-    spectra = [(spectrum, level(D.diagonal())) for A, D in parts if (spectrum := A.spectrum)]
+    spectra = [(spectrum, D.diagonal().max()) for A, D in parts if (spectrum := A.spectrum)]
     return Diagonalised(spectra[0][0].basis, 1.0, sum(top * spectrum.values for spectrum, top in spectra))

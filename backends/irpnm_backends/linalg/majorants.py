@@ -79,7 +79,7 @@ class Majorant:
         for _ in range(_FIRST_POWER_STEPS if first else _POWER_STEPS):
             v = self._top / (norm(self._top) or 1.0)
             pairs = zip(sigmas.tolist(), self.operators, strict=True)
-            image: Array = sum(sigma * K.adjoint(K.apply(v)) for sigma, K in pairs)
+            image: Array = sum((sigma * K.adjoint(K.apply(v)) for sigma, K in pairs), np.zeros_like(v))
             self._top = self._solve(image)
         square = float(v @ image)
         self.factor, self._measured_at = (

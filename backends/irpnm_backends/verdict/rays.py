@@ -38,7 +38,7 @@ _POLE = (
 
 
 class Pole(Proof):
-    """A step that ends where the objective is −∞. Unlike a ray, it belongs to the point that it starts from."""
+    """A step that ends where the objective is −∞. Unlike a ray, it belongs to its starting point."""
 
 
 def entrywise(problem: Canonical) -> Canonical:

@@ -14,13 +14,12 @@ from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.linalg.diagonalised import diagonalise
 
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 10, 30
-_FREE_RISE = 300  # iterations; a later rise of γ is slowed, lest a drift overshoot the kink at its end
 
 
 class DouglasRachford:
     name = "splitting"
 
-    def __init__(self, max_iterations: int | None, single_precision: bool, lifted: bool = False) -> None:
+    def __init__(self, max_iterations: int | None, single_precision: bool) -> None:
         self.max_iterations, self.single_precision = max_iterations or 5000, single_precision
         self.step = 0.0
         self.products = 0
@@ -91,8 +90,6 @@ class DouglasRachford:
             moved, turned = norm(pair.y - self._anchor.y), norm(pair.s - self._anchor.s)
             wanted = 0.5 * moved / turned + 5 / model.largest if turned else math.inf
             factor = min(max(math.sqrt(wanted / self.step), 0.2), 5.0)
-            if factor > 1:
-                factor **= min(1.0, _FREE_RISE / self._iterations)
             self.step = min(factor * self.step, 1e12 / model.largest)
             if 0.87 < factor < 1.15:
                 length = _LONGEST_WINDOW

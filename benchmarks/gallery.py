@@ -3,7 +3,7 @@
     python -m benchmarks.gallery [CASE ...] [--shrink 4]
 
 PyProximal's primal-dual method runs until its objective is within 10⁻⁵ of ours, or for `--cap` times our
-time. It gets the primal step that did best of 0.003, 0.01, 0.03, …, 1 at a quarter of the size.
+time. Its primal step is chosen by hand for each model.
 """
 
 from __future__ import annotations

@@ -35,6 +35,7 @@ def test_the_grid_holds_the_useful_range(penalty, unit):
     assert ours.score(X, unit * y) > linear_model.RidgeCV().fit(X, y).score(X, y) - 0.01
 
 
+@pytest.mark.filterwarnings("error::irpnm_model.ConvergenceWarning")
 def test_a_grid_without_lambda_max_starts_with_hardly_any_fit(regression):
     def neighbours(w):
         return np.sum(np.maximum(np.abs(w[1:]), np.abs(w[:-1])))

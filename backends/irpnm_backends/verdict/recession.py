@@ -101,7 +101,7 @@ class Watch:
             self._try_steps(point.x)
         if not self._bounded and self._step is not None and not self.problem.quadratic:
             rays.fall_slowly(point, self._step)
-        if passed and self._run_off(point, _BLIND):
+        if passed and _led_by_linear_term(point) and self._run_off(point, _BLIND):
             raise Stop("stalled", _LOST)
 
     def _run_off(self, point: Point, ratio: float) -> bool:
@@ -138,6 +138,12 @@ class Watch:
         searched, self._searched = self._searched, True
         if not searched:
             _search(self._entrywise, self.monitor)
+
+
+def _led_by_linear_term(point: Point) -> bool:
+    """Whether the objective has fallen below zero by about what that term gives, which is then no dust."""
+    problem = point.problem
+    return problem.linear is not None and 0 < problem.constant - point.fun < -10 * (problem.linear @ point.x)
 
 
 def _search(problem: Canonical, monitor: Monitor) -> None:

@@ -171,11 +171,16 @@ def read_rows(path: Path) -> list[dict[str, Any]]:
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
+def print_last(rows: Sequence[Row]) -> None:
+    """One more line of a Markdown table, with its head before the first."""
+    print(*markdown_table(rows[-1:]).splitlines()[2 * (len(rows) > 1) :], sep="\n", flush=True)
+
+
 def report(rows: Iterable[Row]) -> None:
     """Print each row as it comes, and sum up the column "ratio", which is None for a row that we missed."""
-    ratios = []
-    for number, row in enumerate(rows):
-        print(*markdown_table([row]).splitlines()[2 if number else 0 :], sep="\n", flush=True)
-        ratios.append(row["ratio"])
-    counted = [ratio for ratio in ratios if ratio]
-    print(f"\n{len(counted)} of {len(ratios)} rows count.", summary(counted) if counted else "")
+    done = []
+    for row in rows:
+        done.append(row)
+        print_last(done)
+    counted = [row["ratio"] for row in done if row["ratio"]]
+    print(f"\n{len(counted)} of {len(done)} rows count.", summary(counted) if counted else "")

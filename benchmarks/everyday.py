@@ -20,7 +20,6 @@ import numpy as np
 from benchmarks import common
 from benchmarks.everyday_others import OTHER_CASES
 from benchmarks.everyday_problems import CASES
-from benchmarks.linear import print_last
 from benchmarks.tolerances import loosest
 
 ACCURACY = 1e-6
@@ -76,7 +75,7 @@ def main() -> None:
     for name in OTHER_CASES if arguments.other else CASES:
         if any(fnmatch.fnmatch(name, pattern) for pattern in arguments.rows):
             rows.append(measure(name, arguments))
-            print_last(rows)
+            common.print_last(rows)
     if not arguments.no_peer:
         print(f"\n{common.summary(row['ratio'] for row in rows)}")
 

@@ -70,11 +70,6 @@ def measure(name: str, workload: Workload, arguments: argparse.Namespace) -> dic
     }
 
 
-def print_last(rows: list[dict[str, Any]]) -> None:
-    """One more line of a Markdown table, with its head before the first."""
-    print(*common.markdown_table(rows[-1:]).splitlines()[2 * (len(rows) > 1) :], sep="\n", flush=True)
-
-
 def scaling(seed: int) -> list[dict[str, Any]]:
     rows = []
     for density in (1e-3, 1e-2):
@@ -126,7 +121,7 @@ def main() -> None:
             kind, divisor = model.split("/")
             rows.append(measure(f"{data}:{model}", Workload(kind, float(divisor), X, y), arguments))
             common.append_row(arguments.json, rows[-1])
-            print_last(rows)
+            common.print_last(rows)
     if not arguments.no_peer:
         print(f"\n{common.summary(row['ratio'] for row in rows)}")
     return None

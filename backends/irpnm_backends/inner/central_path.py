@@ -136,7 +136,8 @@ class CentralPath:
         path = self._kind(subproblem.model.at(x), self._kinks, judge)
         while trail and trail[-1].excess < _WARM_MARGIN * subproblem.certificate.excess:
             trail.pop()
-        for shared in ([list(trail)] if trail and not subproblem.exact else []) + [[]]:
+        warm = [list(trail)] if trail and not subproblem.exact else []
+        for shared in [*warm, []]:  # the last try is cold
             if self._follow(path, trail, shared):
                 break
             if self._kind is _Path and _CarefulPath.suits(path):

@@ -27,10 +27,9 @@ class Loose:
 
     SHARE = 0.1  # of the exact step, for which the majorant must make room
 
-    def __init__(self, operators: dict[int, Operator], index: Array, dtype: type) -> None:
-        self.index, self._grams = index, {}
-        for number, K in operators.items():
-            gram = self._grams[number] = np.empty((index.size, index.size))
+    def __init__(self, operators: Sequence[Operator], index: Array, dtype: type) -> None:
+        self.index, self._grams = index, np.empty((len(operators), index.size, index.size))
+        for gram, K in zip(self._grams, operators, strict=True):
             for row, column in zip(gram, index, strict=True):
                 unit: Array = np.zeros(K.shape[1], dtype)
                 unit[column] = 1.0
@@ -38,11 +37,12 @@ class Loose:
         self._shares, self._inverse = np.zeros(len(operators)), np.zeros((index.size, index.size))
 
     def weigh(self, sigmas: Sequence[float]) -> None:
-        weights = np.array([sigmas[number] for number in self._grams])
+        """The first σ are those of its maps."""
+        weights = np.array(sigmas[: len(self._grams)])
         self._total = float(weights.sum())
         if not np.array_equal(weights / self._total, self._shares):
             self._shares = weights / self._total
-            gram = np.tensordot(self._shares, list(self._grams.values()), 1)
+            gram = np.tensordot(self._shares, self._grams, 1)
             values, vectors = np.linalg.eigh((gram + gram.T) / 2)
             floor = max(_RIDGE * values[-1], -2 * values[0]) or np.inf
             self._inverse = self.SHARE * (vectors / (values + floor)) @ vectors.T

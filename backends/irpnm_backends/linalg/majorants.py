@@ -16,7 +16,7 @@ from irpnm_backends.linalg.loose import Loose
 _PROBES = 6  # averaged over neighbouring frequencies too, they find a bound to about a tenth
 _EVEN = 5.0  # a bound whose lowest decile is this near its top is not worth two transforms a step
 _NEARLY_EVEN = 2.5  # nor is such a sum of bounds, for one round
-_SAMPLE = 4999
+_SAMPLE = 4999  # entries, which are enough to find a decile
 _FIRST_POWER_STEPS, _POWER_STEPS = 12, 3
 _MARGIN = 1.07  # the power method approaches from below
 _STALE = 2.0  # the change in the ratios of the σ after which an estimated bound is measured again

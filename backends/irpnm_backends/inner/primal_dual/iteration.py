@@ -191,7 +191,7 @@ class Iteration:
 
     def _loosen(self) -> None:
         """Once the steps have cost as much as the correction will."""
-        index, mapped = self._unheld, {k: block.operator for k, block in enumerate(self.losses.blocks)}
+        index, mapped = self._unheld, [block.operator for block in self.losses.blocks]
         if mapped and _FEWEST_LOOSE <= index.size <= min(self.steps, _MOST_LOOSE):
             self.majorant.loose = Loose(mapped, index, self.dtype)
             self._unheld = index[:0]

@@ -51,6 +51,6 @@ def dense(matrix: Explicit) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def probe(size: int, seed: int = 0) -> Array:
+def probe(size: int, seed: int = 0, dtype: Any = float) -> Array:
     """A reproducible random vector that leaves the global generator alone."""
-    return np.random.default_rng([seed, 0x5EED]).standard_normal(size)
+    return np.random.default_rng([seed, 0x5EED]).standard_normal(size, dtype)

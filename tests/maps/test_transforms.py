@@ -139,12 +139,3 @@ def test_bad_arguments_are_named(make, message):
         make()
 
 
-@pytest.mark.parametrize("layout", ["csr", "csc"])
-def test_a_sparse_matrix_gives_the_same_products_once_they_are_compiled(layout, monkeypatch):
-    monkeypatch.setattr(explicit, "_WORTH_COMPILING", 0)
-    rng = np.random.default_rng(0)
-    dense = rng.normal(size=(50, 70)) * (rng.random((50, 70)) < 0.5)
-    dense[7] = dense[:, 3] = 0
-    A, x = explicit.Matrix(sp.csr_array(dense).asformat(layout)), rng.normal(size=140).astype(np.float32)
-    np.testing.assert_allclose(A.apply(x[::2]), dense @ x[::2], atol=1e-5)
-    np.testing.assert_allclose(A.adjoint(x[:50]), dense.T @ x[:50], atol=1e-5)

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Explicit, PerEntry, Shape, is_scalar, norm, probe
+from irpnm_atoms.arrays import Array, Explicit, PerEntry, Shape, is_scalar, norm, per_entry, probe
 from irpnm_atoms.memory import require_memory
 
 _PROBE_TOLERANCE = 1e-11
+_ROUGH_PROBES, _FINE_PROBES = 8, 24  # for the mean squared length of the columns, and for each one's
 
 
 class Spectrum(NamedTuple):
@@ -96,9 +97,16 @@ class Operator(ABC):
 
     def gram_diagonal(self, weights: PerEntry) -> Array:
         """The diagonal of Aᵀ diag(weights) A for weights ≥ 0; an estimate for a large matrix-free map."""
+        if (squared := self.squared) is not None:
+            return squared.adjoint(per_entry(weights, self.shape[0]))
         if self.explicit or self.entries <= 2**16:
             return squared_column_norms(self.matrix(), weights)
         return np.full(self.shape[1], self._squared_columns * float(np.mean(weights)))
+
+    @property
+    def squared(self) -> Operator | None:
+        """The map with each entry squared, where that spares writing the matrix out."""
+        return None
 
     @cached_property
     def _squared_columns(self) -> PerEntry:
@@ -108,14 +116,14 @@ class Operator(ABC):
         if self.row_gram is not None:
             return self.row_gram * self.shape[0] / self.shape[1]
 
-        def estimate(seeds: range) -> Array:
-            images = (self.adjoint(probe(self.shape[0], seed)) ** 2 for seed in seeds)
-            return sum(images, np.zeros(self.shape[1])) / len(seeds)
+        def estimate(count: int, dtype: type) -> Array:
+            images = (self.adjoint(probe(self.shape[0], seed, dtype)) for seed in range(count))
+            return sum((np.square(image, dtype=float) for image in images), np.zeros(self.shape[1])) / count
 
-        rough = estimate(range(8))
+        rough = estimate(_ROUGH_PROBES, np.float32 if self.single_precision else float)
         sample = np.sort(rough[rough > 0])
-        if sample.size and sample[-1] > 1e4 * sample[sample.size // 20]:
-            return (rough + 2 * estimate(range(8, 24))) / 3
+        if not (sample.size and sample[-1] <= 1e4 * sample[sample.size // 20] < np.inf):
+            return estimate(_FINE_PROBES, float)
         return float(rough.mean())
 
     @cached_property

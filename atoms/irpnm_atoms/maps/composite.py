@@ -207,6 +207,11 @@ class Stack(Joined, SharedArgument):
             return sp.vstack([sp.csr_array(piece) for piece in pieces], format="csr")
         return np.vstack([dense(piece) for piece in pieces])
 
+    @property
+    def squared(self) -> Operator | None:
+        parts = [squared for part in self.parts if (squared := part.squared)]
+        return Stack(parts) if len(parts) == len(self.parts) else None
+
     @cached_property
     def spectrum(self) -> Spectrum | None:  # type: ignore[override]
         spectra = [spectrum for part in self.parts if (spectrum := part.spectrum)]

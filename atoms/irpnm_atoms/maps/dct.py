@@ -28,13 +28,16 @@ def scattered(y: Array, rows: Array | None, shape: Shape, distinct: bool) -> Arr
 
 
 class DCT(Operator):
-    """The orthonormal DCT-II of an array, of which the flat entries `rows` are kept. Rows may repeat."""
+    """The orthonormal DCT-II of an array, of which the flat entries `rows` are kept. Rows may repeat.
+
+    With `channels`, the last axis is left as it is.
+    """
 
     single_precision = True
 
-    def __init__(self, shape: Shape, rows: Array | None = None) -> None:
+    def __init__(self, shape: Shape, rows: Array | None = None, channels: bool = False) -> None:
         self.grid = self.array_shape = shape
-        self.rows = rows
+        self.rows, self.channels = rows, channels
         size = math.prod(shape)
         self.shape = (size if rows is None else rows.size), size
 
@@ -61,6 +64,8 @@ class DCT(Operator):
 
     def _transform(self, array: Array, transposed: bool) -> Array:
         short, fft = self._short, scipy.fft.idctn if transposed else scipy.fft.dctn
+        if self.channels:
+            return fft(array, axes=range(array.ndim - 1), norm="ortho").ravel()
         if short is None:
             return fft(array, norm="ortho", overwrite_x=transposed and self.rows is not None).ravel()
         if len(short.matrices) == array.ndim:
@@ -73,6 +78,8 @@ class DCT(Operator):
     def spectrum(self) -> Spectrum:
         size = self.shape[1]
         counts = np.ones(size) if self.rows is None else np.bincount(self.rows, minlength=size).astype(float)
+        if self.channels:
+            return Spectrum(DCT(self.array_shape, channels=True), counts, ("dct by channel", self.array_shape))
         return cosine_spectrum(self.array_shape, counts)
 
 

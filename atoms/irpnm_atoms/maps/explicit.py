@@ -7,20 +7,19 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from irpnm_atoms import loops
 from irpnm_atoms.arrays import Array, Explicit, PerEntry, Shape, collapse, is_scalar, per_entry
 from irpnm_atoms.maps.base import Operator, squared_column_norms
 from irpnm_atoms.maps.precision import Numbers, is_single
 from irpnm_atoms.memory import fits
 
 _LONG_ROWS = 12  # shorter ones gain nothing from vector instructions
-_WORTH_COMPILING = 2e8  # multiplications
 
 
 class Matrix(Operator):
     """A float64 ndarray, or a CSR or CSC array. It is shared with its owner and never written into."""
 
     explicit = True
-    _work = 0
 
     def __init__(self, values: Explicit, grid: Shape | None = None) -> None:
         self.values, self.grid = values, grid
@@ -37,14 +36,13 @@ class Matrix(Operator):
         return self._times(self._numbers.like(x), x) if self._rounds(x) else self.values @ x
 
     def _times(self, single: Explicit, x: Array) -> Array:
-        """By a compiled loop, once sparse products have cost as much as loading it does."""
-        if self.sparse and single.nnz >= _LONG_ROWS * single.shape[0] and x.shape == single.shape[1:]:
-            self._work += single.nnz
-            if self._work > _WORTH_COMPILING and x.dtype == single.dtype:
-                from irpnm_atoms.maps.sparse_kernel import times
-
-                return times(single, x)
-        return single @ x
+        long_rows = self.sparse and single.nnz >= _LONG_ROWS * single.shape[0]
+        if not (long_rows and x.ndim == 1 and (kernels := loops.kernels(x))):
+            return single @ x
+        columns, starts = (index.view(f"u{index.itemsize}") for index in (single.indices, single.indptr))
+        result = np.empty(single.shape[0], x.dtype)
+        kernels.by_rows(single.data, columns, starts, np.ascontiguousarray(x), result)
+        return result
 
     @cached_property
     def _numbers(self) -> Numbers:

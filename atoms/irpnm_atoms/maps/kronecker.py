@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from irpnm_atoms import loops
 from irpnm_atoms.arrays import Array, Explicit, Index
 from irpnm_atoms.maps.precision import Numbers
 
@@ -15,6 +17,7 @@ _FEWEST_FIBRES = 16  # with fewer, the calls to BLAS cost more than they save
 _CHANNELS = 4
 _WHOLE = 96  # up to this order one dense product is fastest
 _BLOCK_ROWS = 32  # fewer rows starve BLAS, and more multiply mostly zeros
+_MOST_TAPS = 24  # longer rows are faster by BLAS than by the compiled loop
 _WIDEST_BLOCK = 64  # blocks that read more columns are halved
 
 
@@ -23,7 +26,8 @@ class Banded:
 
     def __init__(self, matrix: Explicit) -> None:
         self.matrix = sp.csr_array(matrix)
-        self._numbers = Numbers(self.matrix)
+        self._numbers, self._longest = Numbers(self.matrix), int(np.diff(self.matrix.indptr).max())
+        self._rows: tuple[Array, Array] | None = None
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, Index, Numbers]]:
@@ -44,11 +48,23 @@ class Banded:
             blocks.append((slice(start, start + height), columns, Numbers(block)))
         return blocks
 
+    def _padded(self, multiple: int) -> tuple[Array, Array]:
+        """The columns and float32 values of each row, with zeros up to a multiple of this length."""
+        lengths = np.diff(self.matrix.indptr)
+        stored = np.arange(multiple * max(math.ceil(self._longest / multiple), 1)) < lengths[:, None]
+        columns, values = np.zeros(stored.shape, np.uint32), np.zeros(stored.shape, np.float32)
+        columns[stored], values[stored] = self.matrix.indices, self.matrix.data
+        return columns, values
+
     def rotated(self, array: Array) -> Array:
         """(matrix @ array).T. BLAS transposes as it packs its operands, at no cost."""
         if array.shape[1] < _FEWEST_FIBRES:
             return (self._numbers.like(array) @ array).T
         result = np.empty((array.shape[1], self.matrix.shape[0]), dtype=np.result_type(array, np.float32))
+        if self._longest <= _MOST_TAPS and self._numbers.fit_single and (kernels := loops.kernels(array)):
+            self._rows = self._rows or self._padded(kernels.TAPS)
+            kernels.rotated(*self._rows, np.ascontiguousarray(array), result, np.empty(kernels.TILE, np.float32))
+            return result
         for rows, columns, block in self._blocks:
             np.matmul(array[columns].T, block.like(array), out=result[:, rows])
         return result

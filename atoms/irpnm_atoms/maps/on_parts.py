@@ -51,6 +51,10 @@ class OnParts(Composite):
         return self.inner.explicit and not self.inner.remote
 
     @property
+    def squared(self) -> Operator | None:
+        return self._at_once and self._at_once.squared
+
+    @property
     def entries(self) -> float:
         return (2 if self.sparse else 4) * self.inner.entries
 

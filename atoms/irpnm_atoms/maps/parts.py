@@ -20,6 +20,8 @@ from irpnm_atoms.maps.explicit import Matrix, Selection
 from irpnm_atoms.maps.precision import Numbers
 from irpnm_atoms.maps.stencil import Patch, Stencil
 
+_LONG_COPY = 4096  # entries from which copies are added one by one, so that each stays in the cache
+
 
 def as_complex(parts: Array) -> Array:
     """A flat complex view."""
@@ -122,7 +124,13 @@ class ComplexScaling(ComplexLinear):
         return self._factors.like(z) * z
 
     def backward(self, w: Array) -> Array:
-        products = self._conjugates.like(w) * w.reshape(self._output_shape)
+        conjugates, copies = self._conjugates.like(w), w.reshape(self._output_shape)
+        if self._spread == (0,) and copies[0].size >= _LONG_COPY:
+            total = conjugates[0] * copies[0]
+            for factors, copy in zip(conjugates[1:], copies[1:], strict=True):
+                total += factors * copy
+            return total
+        products = conjugates * copies
         return products.sum(self._spread) if self._spread else np.asarray(products)
 
     def on_real(self) -> Operator:

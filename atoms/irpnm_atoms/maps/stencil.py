@@ -84,6 +84,13 @@ class Stencil(Operator):
         )
 
     @cached_property
+    def squared(self) -> Stencil | None:  # type: ignore[override]
+        if 1 in self.grid:  # two taps may then read the same entry
+            return None
+        patches = [Patch(at, [(weight**2, window) for weight, window in taps]) for at, taps in self.patches]
+        return Stencil(self.grid, self.output_shape, patches, self._order)
+
+    @cached_property
     def entries(self) -> float:  # type: ignore[override]
         result = np.broadcast_to(0, self.output_shape)
         return float(sum(result[at].size * len(taps) for at, taps in self.patches))

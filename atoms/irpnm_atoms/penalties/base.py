@@ -6,11 +6,11 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Index, PerEntry, norm
+from irpnm_atoms.arrays import Array, Index, PerEntry, is_scalar, norm
 from irpnm_atoms.function import Entrywise, Function
 from irpnm_atoms.penalties.from_prox import conjugate_from_prox
 from irpnm_atoms.symmetric import Diagonal, Symmetric
@@ -22,6 +22,14 @@ if TYPE_CHECKING:
 # The relative error that indicators forgive.
 SLACK = 1e-9
 _DUST = 1e-12  # of a typical entry: what a map and its inverse leave of a zero
+
+
+class Balls(NamedTuple):
+    """Euclidean balls round zero, each of `width` entries that lie `stride` apart."""
+
+    radius: float
+    width: int
+    stride: int
 
 
 class Penalty(Function):
@@ -145,6 +153,11 @@ class Penalty(Function):
     def group_weights(self) -> Array | None:
         """w, if the value is Σ w_g‖x_g‖ over `groups()`."""
         return None
+
+    def dual_balls(self) -> Balls | None:
+        """The domain of the conjugate, if the value is one weight times a sum of norms of equal groups."""
+        weights = self.l1_weights()
+        return Balls(float(weights), 1, 1) if weights is not None and is_scalar(weights) else None
 
     def slopes(self) -> tuple[PerEntry, PerEntry] | None:
         """(low, high), if the value is Σ max(lowᵢ·xᵢ, highᵢ·xᵢ)."""

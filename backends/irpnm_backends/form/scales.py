@@ -135,6 +135,8 @@ def squared_rows(operator: Operator, weights: Array) -> PerEntry:
     """The diagonal of W·diag(weights)·Wᵀ; its mean for a matrix-free map."""
     if isinstance(operator, Selection):
         return operator.scale * operator.apply(weights)
+    if (squared := operator.squared) is not None:
+        return squared.apply(weights)
     if operator.explicit and not operator.remote:
         matrix = operator.matrix()
         if isinstance(matrix, np.ndarray):

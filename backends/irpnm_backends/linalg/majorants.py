@@ -7,15 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar, norm, probe
+from irpnm_atoms.arrays import Array, PerEntry, Shape, collapse, is_scalar, norm, probe
 from irpnm_atoms.maps.base import Operator, Spectrum
 from irpnm_atoms.maps.dct import DCT, cosine_spectrum
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_backends.linalg.loose import Loose
+from irpnm_backends.linalg.precision import SINGLE_ERROR
 
-_PROBES = 6  # averaged over neighbouring frequencies too, they find a bound to about a tenth
+_PROBES = 4  # averaged over neighbouring frequencies too, they find a bound to about a fifth
 _EVEN = 5.0  # a bound whose lowest decile is this near its top is not worth two transforms a step
 _NEARLY_EVEN = 2.5  # nor is such a sum of bounds, for one round
+_MILD = 8.0  # nor, at the price of a prox, one whose median is this near its top
 _SAMPLE = 4999  # entries, which are enough to find a decile
 _FIRST_POWER_STEPS, _POWER_STEPS = 12, 3
 _MARGIN = 1.07  # the power method approaches from below
@@ -33,13 +35,14 @@ class Bound(NamedTuple):
 class Majorant:
     """P = Qᵀ diag(`diagonal`) Q. Without a `basis`, Q is the identity.
 
-    A basis is used where some KᵀK is far from even in it, as a blur or a difference is in cosines.
+    A basis is used where some KᵀK is far from even in it, as a blur or a difference is in cosines. It rules
+    out a prox in the step for x, so it must gain more where there is a `rival`: the map of such a prox.
     """
 
-    def __init__(self, operators: Sequence[Operator], dtype: type) -> None:
+    def __init__(self, operators: Sequence[Operator], dtype: type, rival: Operator | None = None) -> None:
         self.operators, self.dtype, self.size = operators, dtype, operators[0].shape[1]
-        self.basis, bounds = _in_basis(operators)
-        if self.basis is None or all(is_scalar(bound.values) for bound in bounds):
+        self.basis, bounds = _in_basis(operators, rival and rival.grid, dtype)
+        if self.basis is None or all(is_scalar(b.values) or (rival and _mild(b.values)) for b in bounds):
             self.basis, bounds = None, [_in_entries(operator) for operator in operators]
         self.bounds, self.proven = [bound.values for bound in bounds], all(bound.proven for bound in bounds)
         self.factor, self.diagonal = 1.0, 1.0
@@ -126,33 +129,44 @@ def _in_entries(K: Operator) -> Bound:
     return Bound(float(columns.max()) if columns.max() < _EVEN * columns.min() else columns, False)
 
 
-def _in_basis(operators: Sequence[Operator]) -> tuple[Operator | None, list[Bound]]:
+def _in_basis(operators: Sequence[Operator], grid: Shape | None, dtype: type) -> tuple[Operator | None, list[Bound]]:
     """The basis of the first map that knows one, or else cosines on the grid of the argument."""
     spectra = [K.spectrum_above or (None if K.grid else _grid_spectrum(K)) for K in operators]
     key, basis = None, None
     for K, spectrum in zip(operators, spectra, strict=True):
         if basis is None and not isinstance(K, Selection):
             key, basis = (spectrum.key, spectrum.basis) if spectrum else (None, K.near_basis)
-    if basis is None and (grid := next((K.grid for K in operators if K.grid), None)):
+    if basis is None and (grid := next((K.grid for K in operators if K.grid), grid)):
         basis = DCT(grid)
     if basis is None:
         return None, []
     pairs = zip(operators, spectra, strict=True)
-    bounds = [Bound(s.values, True) if s and s.key == key else _probed(K, basis) for K, s in pairs]
-    return basis, [Bound(_flattened(values, _EVEN), proven) for values, proven in bounds]
+    bounds = [Bound(s.values, True) if s and s.key == key else _probed(K, basis, dtype) for K, s in pairs]
+    bounds = [Bound(_flattened(values, _EVEN), proven) for values, proven in bounds]
+    if isinstance(basis, DCT) and len(shape := basis.array_shape) > 2:
+        lines = (values.reshape(-1, shape[-1]) for values, _ in bounds if not is_scalar(values))
+        if all(np.allclose(line, line[:, :1], 1e-12, 1e-12 * line.max()) for line in lines):
+            basis = DCT(shape, channels=True)  # any basis of the channels will do
+    return basis, bounds
 
 
-def _probed(K: Operator, basis: Operator) -> Bound:
+def _probed(K: Operator, basis: Operator, dtype: type) -> Bound:
     """The lengths of the rows of QKᵀKQᵀ, which are its diagonal if there is nothing else."""
     if isinstance(K, Selection):
         return Bound(float(K.gram_diagonal(1.0).max()), True)
-    signs = (np.sign(probe(K.shape[1], seed)) for seed in range(_PROBES))
-    images = (basis.apply(K.adjoint(K.apply(basis.adjoint(v)))) ** 2 for v in signs)
+
+    def image(seed: int, dtype: type) -> Array:
+        signs = np.sign(probe(K.shape[1], seed, dtype))
+        return np.square(basis.apply(K.adjoint(K.apply(basis.adjoint(signs)))), dtype=float)
+
+    images = (image(seed, dtype) for seed in range(_PROBES))
     first, second = next(images), next(images)
-    if norm(first - second) <= 1e-10 * norm(first):
-        return Bound(np.sqrt(first), True)
-    if (known := K.row_gram or K.column_gram) is not None:
-        return Bound(known, True)
+    if norm(first - second) <= 100 * SINGLE_ERROR * norm(first):
+        first, second = image(0, float), image(1, float)
+        if norm(first - second) <= 1e-10 * norm(first):
+            return Bound(np.sqrt(first), True)
+    if K.row_gram is not None:
+        return Bound(K.row_gram, True)
     squares = (sum(images, first + second) / _PROBES).reshape(basis.grid or -1)
     for axis in np.flatnonzero(np.array(squares.shape) > 4):  # shorter axes are channels
         lines = np.moveaxis(squares, axis, 0)
@@ -168,6 +182,10 @@ def _flattened(values: PerEntry, ratio: float) -> PerEntry:
         return values
     sample, top = values[:: 1 + values.size // _SAMPLE], float(values.max())
     return values if np.count_nonzero(ratio * sample < top) > sample.size / 10 else top
+
+
+def _mild(values: Array) -> bool:
+    return bool(_MILD * np.median(values[:: 1 + values.size // _SAMPLE]) > values.max())
 
 
 def _grid_spectrum(operator: Operator) -> Spectrum | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array, Explicit, PerEntry, per_entry
+from irpnm_atoms.loops import load
 from irpnm_atoms.maps.base import Operator, scale_rows
 from irpnm_atoms.maps.composite import ColumnBlocks, RowScaled
 
@@ -21,18 +21,9 @@ WORTH_COMPILING = 2e5  # nonzeros
 _LAYOUTS: WeakKeyDictionary[Operator, dict[str, Explicit]] = WeakKeyDictionary()
 
 
-@cache
-def _loaded() -> Any:
-    try:
-        from irpnm_backends.linalg import kernels
-    except ImportError:  # Numba lags behind new releases of Python and NumPy
-        return None
-    return kernels
-
-
 def kernels(entries: float) -> Any:
     """The module of compiled loops, or None if a matrix with this many nonzeros does without them."""
-    return _loaded() if entries >= WORTH_COMPILING else None
+    return load("irpnm_backends.linalg.kernels") if entries >= WORTH_COMPILING else None
 
 
 def stored(operator: Operator, layout: str) -> Explicit:
@@ -81,7 +72,7 @@ def scaled_columns(operator: Operator, index: Array, factors: PerEntry) -> tuple
     np.cumsum(old_ends[index + 1] - old_ends[index], out=ends[1:])
     rows, values, squares = np.empty(ends[-1], ends.dtype), np.empty(ends[-1]), np.empty(index.size)
     factors = np.full(height, factors, dtype=float)
-    _loaded().gather((old_ends, old_rows, old_values), index, factors, (ends, rows, values), squares)
+    kernels(np.inf).gather((old_ends, old_rows, old_values), index, factors, (ends, rows, values), squares)
     signed = f"i{ends.itemsize}"
     return sp.csc_array((values, rows.view(signed), ends.view(signed)), (height, index.size)), squares
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 
+from irpnm_atoms import loops
 from irpnm_atoms.arrays import EPS, norm
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.inner.douglas_rachford.window import Model, Pair, Window
@@ -34,7 +35,8 @@ class DouglasRachford:
         pair, residual = self._resume(model), None
         last = self._iterations + math.ceil(min(self.max_iterations, budget / 2))
         while residual is None:
-            pair, residual = self._run(Window(model, pair, self.step), last, monitor)
+            with loops.iterating(pair.y.size, self._iterations):
+                pair, residual = self._run(Window(model, pair, self.step), last, monitor)
             if self._iterations == self._window_end:
                 self._rebalance(model, pair)
         self._pair, self._achieved = pair, residual

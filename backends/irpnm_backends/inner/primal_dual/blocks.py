@@ -15,11 +15,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg.blas import daxpy, saxpy
 
+from irpnm_atoms import loops
 from irpnm_atoms.arrays import Array, PerEntry, is_scalar, norm
 from irpnm_atoms.maps.base import Operator
-from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.base import Balls, Penalty
+from irpnm_backends.linalg.precision import fits_single
 
 FIRST_SHARE = 0.3  # of the mean curvature: a first σ, which the first few rounds correct
+_FUSED_CHUNK = 512  # groups, whose entries stay in the first cache between two passes
 _LEAST_SHARE = 1e-6  # of its first σ, so that a constraint that was idle for long can still act
 
 
@@ -72,7 +75,10 @@ class Block(ABC):
     def advance(self, ahead: Array, relaxation: float) -> None:
         """The dual step at the round's first x plus `ahead`."""
         image = self.operator.apply(ahead)
-        change: Array = image.astype(self.dtype, copy=not _fresh(image, ahead))
+        self._step_at(image, _fresh(image, ahead), relaxation)
+
+    def _step_at(self, image: Array, expendable: bool, relaxation: float) -> None:
+        change: Array = image.astype(self.dtype, copy=not expendable)
         add_multiple(change, self._factor, self._turn)
         turn = self.respond(change)
         add_multiple(turn, self._factor * (1 / relaxation - 1), self._turn)
@@ -93,10 +99,18 @@ def _fresh(image: Array, argument: Array) -> bool:
     return image.flags.c_contiguous and image.flags.writeable and not np.may_share_memory(image, argument)
 
 
+def _fusable(h: Penalty) -> Balls | None:
+    """The loop takes single entries, neighbouring pairs, and groups across the whole first axis."""
+    balls = h.dual_balls()
+    if balls is None:
+        return None
+    return balls if (balls.width <= 2 if balls.stride == 1 else balls.width * balls.stride == h.size) else None
+
+
 class PenaltyBlock(Block):
     def __init__(self, h: Penalty, operator: Operator, offset: PerEntry, dual: Array, sigma: float) -> None:
         super().__init__(operator, offset, dual, sigma)
-        self.h = h
+        self.h, self._balls = h, _fusable(h)
 
     def _prepare(self) -> None:
         dtype = float if self.precise or not self.h.trusted else self.dtype
@@ -108,10 +122,33 @@ class PenaltyBlock(Block):
         pulled = self.h.shrinkage(np.add(self._point, change, out=None if wide else change), self._step)
         return np.subtract(pulled, self._base, out=change, casting="same_kind")
 
+    def _step_at(self, image: Array, expendable: bool, relaxation: float) -> None:
+        if not self._fused(image, self._factor, self._factor * (1 / relaxation - 1)):
+            super()._step_at(image, expendable, relaxation)
+        self._factor = relaxation
+
+    def _fused(self, image: Array, ahead: float, kept: float) -> bool:
+        """The dual step in one compiled pass, if there is a loop for it."""
+        balls = self._balls
+        if balls is None or not is_scalar(self._step) or not (kernels := loops.kernels(image)):
+            return False
+        if not fits_single(radius := balls.radius * self._step):
+            return False
+        real = self._point.dtype.type
+        numbers = np.float32(ahead), np.float32(kept), real(radius)
+        given = self._point, self._base, np.require(image, requirements=["C", "W"]), self._turn, numbers
+        if balls.stride > 1:
+            kernels.step_by_columns(*given, balls.stride, np.empty(_FUSED_CHUNK, real))
+        else:
+            (kernels.step_by_pairs if balls.width == 2 else kernels.step_by_entries)(*given)
+        return True
+
     def step_through(self, moved: Array, fall: Array) -> Array:
         """For an orthogonal K and a penalty that is P: the fall of x, given that of a gradient step."""
         K = self.operator
-        self._turn = self.respond(K.apply(moved - fall).astype(self.dtype, copy=False))
+        image = K.apply(moved - fall).astype(self.dtype, copy=False)
+        if not self._fused(image, 0.0, 0.0):
+            self._turn = self.respond(image)
         return np.add(fall, K.adjoint(self._turn), out=fall, casting="same_kind")
 
     def nearest(self, x: Array) -> Array:

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from irpnm_atoms import loops
 from irpnm_atoms.arrays import Array, PerEntry, is_scalar, norm, per_entry
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.explicit import Selection
@@ -33,7 +34,7 @@ from irpnm_backends.linalg.precision import fits_single
 _RELAXATION = 1.8
 _UNEVEN_ROWS = 16.0  # the ratio of squared lengths from which each row gets a penalty of its own
 _NEGLIGIBLE = 1e-4  # a regularisation below this share of P may lag by a round
-_DAMPING = 2.0  # times the ratio of the distances: this damps a loss's slowest oscillation critically
+_DAMPING = 1.4  # times the ratio of the distances; 2 would damp one mode critically, but faster ones add to it
 _FEWEST_LOOSE, _MOST_LOOSE = 8, 1000  # unknowns in one dense correction; fewer hide no flat direction
 _UNSTABLE = 1.05  # a curvature this far above its bound makes relaxed steps grow
 _SETTLING = 700  # steps before which an average would only lag
@@ -74,11 +75,11 @@ class Iteration:
         sizes = [length**2, *(block.sigma for block in self.blocks), *(b.sigma * length for b in self.blocks)]
         self.dtype = np.float32 if single_precision and all(map(fits_single, sizes)) else np.float64
         maps = [algebra.scale(block.operator, block.rows**0.5) for block in self.blocks]
-        self.majorant = Majorant(maps, self.dtype)
+        h, W = problem.g.in_basis() or (problem.g, Selection(problem.size))
+        self.majorant = Majorant(maps, self.dtype, None if is_zero(h) else W)
         self.g: PenaltyBlock | None = None
         self._absorbed: PenaltyBlock | None = None
-        if not is_zero(problem.g):
-            h, W = problem.g.in_basis() or (problem.g, Selection(problem.size))
+        if not is_zero(h):
             self.g = PenaltyBlock(
                 h, W, 0.0, np.zeros(problem.size), FIRST_SHARE * float(np.mean(scales.diagonal))
             )
@@ -92,6 +93,7 @@ class Iteration:
         self.regularisation: tuple[PerEntry, Array] = 0.0, self.x  # ½‖x − centre‖² in this diagonal norm
         self.average = Average()
         self.stationarity = math.inf  # its error at the last verdict
+        self.next_swing = 0  # the steps before which the σ are not swung
         self.precise = False  # whether proxes and slopes need float64, though the maps do not
         # Going on from one of these needs no jump, which would spoil the multipliers of stiff losses.
         self.offered = [point.x]
@@ -125,6 +127,10 @@ class Iteration:
 
     def run(self, steps: int, monitor: Monitor) -> bool:
         """One round. False if it overflowed, and is lost."""
+        with loops.iterating(self.x.size, self.steps):
+            return self._round(steps, monitor)
+
+    def _round(self, steps: int, monitor: Monitor) -> bool:
         shift, majorant, absorbed = self.regularisation[0], self.majorant, self._absorbed
         start = cast(self._begin(), self.dtype)
         matters = np.max(shift) > _NEGLIGIBLE * np.min(majorant.diagonal)

@@ -13,6 +13,7 @@ from irpnm_backends.form.options import IRPNM
 from irpnm_backends.form.scales import Units
 from irpnm_backends.inner.judge import Judge
 from irpnm_backends.inner.primal_dual.iteration import Average, Iteration
+from irpnm_backends.inner.primal_dual.swing import Swing
 from irpnm_backends.inner.subproblem import Candidate, Step, Subproblem
 from irpnm_backends.verdict.stopping import tolerances
 
@@ -81,7 +82,9 @@ class PrimalDual:
         start, ahead = iteration.steps, first
         marks: list[tuple[int, float]] = []  # the steps taken, and the excess then
         while (done := iteration.steps - start) < most:
-            if not _advance(iteration, int(min(ahead, most - done)), judge.monitor):
+            swing = Swing.due(iteration, judge, most - done)
+            phases = swing.phases() if swing else [int(min(ahead, most - done))]
+            if not all(_advance(iteration, steps, judge.monitor) for steps in phases):
                 del self.workspace[_KEY]
                 return
             if judge.passes(*iteration.estimate()) or _average_passes(iteration, judge):
@@ -89,7 +92,8 @@ class PrimalDual:
                 return
             marks.append((iteration.steps - start, judge.excess))
             _leave_single(iteration, judge, stuck=len(marks) > 1 and marks[-1][1] > _STUCK * marks[-2][1])
-            _balance(iteration, judge)
+            if not (swing and swing.conclude()):
+                _balance(iteration, judge)
             if _hopeless(marks):
                 return
             ahead = _steps_ahead(marks, judge.subproblem.target, iteration.steps)

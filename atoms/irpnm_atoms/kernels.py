@@ -34,7 +34,12 @@ def rotated(columns: Array, values: Array, x: Array, result: Array, tile: Array)
             for row in range(height):
                 at, by, total = columns[top + row], values[top + row], tile[row]
                 for k in range(0, at.size, TAPS):
-                    a, b, c, d = x[at[k], left:], x[at[k + 1], left:], x[at[k + 2], left:], x[at[k + 3], left:]
+                    a, b, c, d = (
+                        x[at[k], left:],
+                        x[at[k + 1], left:],
+                        x[at[k + 2], left:],
+                        x[at[k + 3], left:],
+                    )
                     p, q, r, s = by[k], by[k + 1], by[k + 2], by[k + 3]
                     if k:
                         for j in range(width):

@@ -8,10 +8,8 @@ import pytest
 import pywt
 import scipy.fft
 import scipy.ndimage
-import scipy.sparse as sp
 
 from irpnm_atoms.errors import ModelError
-from irpnm_atoms.maps import explicit
 from irpnm_model.catalogue.maps import convolution, dct, gaussian_blur, graph_difference, wavelet
 
 
@@ -137,5 +135,3 @@ def test_graph_difference():
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(ModelError, match=message):
         make()
-
-

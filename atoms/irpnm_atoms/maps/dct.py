@@ -79,7 +79,9 @@ class DCT(Operator):
         size = self.shape[1]
         counts = np.ones(size) if self.rows is None else np.bincount(self.rows, minlength=size).astype(float)
         if self.channels:
-            return Spectrum(DCT(self.array_shape, channels=True), counts, ("dct by channel", self.array_shape))
+            return Spectrum(
+                DCT(self.array_shape, channels=True), counts, ("dct by channel", self.array_shape)
+            )
         return cosine_spectrum(self.array_shape, counts)
 
 

@@ -63,7 +63,9 @@ class Banded:
         result = np.empty((array.shape[1], self.matrix.shape[0]), dtype=np.result_type(array, np.float32))
         if self._longest <= _MOST_TAPS and self._numbers.fit_single and (kernels := loops.kernels(array)):
             self._rows = self._rows or self._padded(kernels.TAPS)
-            kernels.rotated(*self._rows, np.ascontiguousarray(array), result, np.empty(kernels.TILE, np.float32))
+            kernels.rotated(
+                *self._rows, np.ascontiguousarray(array), result, np.empty(kernels.TILE, np.float32)
+            )
             return result
         for rows, columns, block in self._blocks:
             np.matmul(array[columns].T, block.like(array), out=result[:, rows])

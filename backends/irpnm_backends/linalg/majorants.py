@@ -41,7 +41,7 @@ class Majorant:
 
     def __init__(self, operators: Sequence[Operator], dtype: type, rival: Operator | None = None) -> None:
         self.operators, self.dtype, self.size = operators, dtype, operators[0].shape[1]
-        self.basis, bounds = _in_basis(operators, rival and rival.grid, dtype)
+        self.basis, bounds = _in_basis(operators, rival.grid if rival else None, dtype)
         if self.basis is None or all(is_scalar(b.values) or (rival and _mild(b.values)) for b in bounds):
             self.basis, bounds = None, [_in_entries(operator) for operator in operators]
         self.bounds, self.proven = [bound.values for bound in bounds], all(bound.proven for bound in bounds)
@@ -129,7 +129,9 @@ def _in_entries(K: Operator) -> Bound:
     return Bound(float(columns.max()) if columns.max() < _EVEN * columns.min() else columns, False)
 
 
-def _in_basis(operators: Sequence[Operator], grid: Shape | None, dtype: type) -> tuple[Operator | None, list[Bound]]:
+def _in_basis(
+    operators: Sequence[Operator], grid: Shape | None, dtype: type
+) -> tuple[Operator | None, list[Bound]]:
     """The basis of the first map that knows one, or else cosines on the grid of the argument."""
     spectra = [K.spectrum_above or (None if K.grid else _grid_spectrum(K)) for K in operators]
     key, basis = None, None

@@ -13,7 +13,7 @@ from irpnm_atoms.symmetric import Diagonal, Symmetric
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.linalg.curvature import Curvature
 from irpnm_backends.linalg.krylov import truncated_cg
-from irpnm_backends.linalg.precision import fits_single
+from irpnm_backends.linalg.precision import fits_single, rough_product
 
 Product = Callable[[Array], Array]
 
@@ -25,31 +25,36 @@ class SemismoothStep:
     def __init__(self, g: Penalty, x: Array, gradient: Array, step: PerEntry) -> None:
         self.g, self.x, self.step, self.v = g, x, step, x - step * gradient
         self.p, self.J = g.prox(self.v, step), g.jacobian(self.v, step)
-        self.support = self.J.support()
+        self.support, self.products = self.J.support(), 0
 
     def solve(
         self, H: Curvature, tolerance: float, limit: int, monitor: Monitor, single: bool = False
     ) -> Array:
-        """prox(v + Δ), by conjugate gradients. With `single`, their products may be in float32."""
-        active, gap = np.flatnonzero(self.support), self.x - self.p
+        """prox(v + Δ)."""
+        return self.g.prox(self.v + self.direction(H, tolerance, limit, monitor, single), self.step)
+
+    def direction(self, H: Curvature, tolerance: float, limit: int, monitor: Monitor, single: bool) -> Array:
+        """Δ, by conjugate gradients. With `single`, their products may be in float32."""
+        active, gap, delta = np.flatnonzero(self.support), self.x - self.p, np.zeros(self.x.size)
         if not active.size:
-            return self.p
+            return delta
         J_times, H_times = _jacobian_on(self.J, active), _curvature_on(H, active, single)
         step = take(self.step, active)
         # Once the support has settled, the products need no other columns.
         within = not single and np.count_nonzero(gap) == np.count_nonzero(gap[active])
         rhs = J_times((H_times(gap[active]) if within else H.apply(gap)[active]) - gap[active] / step)
 
-        def product(delta: Array) -> Array:
-            moved = J_times(delta)
-            return J_times(H_times(moved) + (delta - moved) / step)
+        def product(d: Array) -> Array:
+            self.products += 1
+            moved = J_times(d)
+            return J_times(H_times(moved) + (d - moved) / step)
 
         def accurate(residual: Array) -> bool:
             return bool(residual @ (step * residual) <= enough)
 
-        enough, v = tolerance**2 * float(rhs @ (step * rhs)), self.v.copy()
-        v[active] += truncated_cg(product, rhs, lambda residual: step * residual, accurate, limit, monitor)
-        return self.g.prox(v, self.step)
+        enough = tolerance**2 * float(rhs @ (step * rhs))
+        delta[active] = truncated_cg(product, rhs, lambda residual: step * residual, accurate, limit, monitor)
+        return delta
 
 
 def _on(product: Product, active: Array, size: int, dtype: type = float) -> Product:
@@ -72,11 +77,11 @@ def _curvature_on(H: Curvature, active: Array, single: bool) -> Product:
     size = H.parts[0][0].shape[1]
     if all(A.explicit and not A.remote for A, _ in H.parts) and 2 * active.size < size:
         return Curvature([(restrict(A, active), D) for A, D in H.parts], shift).apply
-    (A, D), *others = H.parts
-    if others or not (
-        single and A.single_precision and isinstance(D, Diagonal) and fits_single(norm(D.values))
-    ):
+    if not (single and all(A.single_precision for A, _ in H.parts)):
         return _on(H.apply, active, size)
+    (A, D), *others = H.parts
+    if others or not (isinstance(D, Diagonal) and fits_single(norm(D.values))):
+        return _on(lambda v: rough_product(H.parts, v) + H.shift * v, active, size)
     weights = D.values.astype(np.float32)
     rounded = _on(lambda v: A.adjoint(weights * A.apply(v)), active, size, np.float32)
 

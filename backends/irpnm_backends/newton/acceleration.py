@@ -107,13 +107,19 @@ class Accelerator:
         with np.errstate(all="ignore"):
             x = system.solve(exact_curvature(reached), tolerance, limit, self.monitor, self._single)
         trial = reached.problem.at(x) if np.isfinite(x).all() else reached
-        gain = reached.fun - objective(trial)
-        # Near a solution the objective is too coarse to judge by.
-        if gain > slack or (gain >= -slack and scaled_residual(trial, metric) < residual):
+        if improves(trial, reached, metric, slack):
             self._patience = 0
             return trial
         self._wait, self._patience = self._patience, min(2 * self._patience + 1, 8)
         return None
+
+
+def improves(trial: Point, point: Point, metric: PerEntry, slack: float) -> bool:
+    """Near a solution the objective is too coarse to judge by, and the residual decides."""
+    gain = point.fun - objective(trial)
+    return gain > slack or (
+        gain >= -slack and scaled_residual(trial, metric) < scaled_residual(point, metric)
+    )
 
 
 def _held_at_kinks(trial: Point, origin: Point, step: PerEntry) -> Point:

@@ -17,6 +17,7 @@ from irpnm_backends.form.scales import Units, scaled_residual
 from irpnm_backends.inner.subproblem import InnerSolver, Pursuer, Step
 from irpnm_backends.newton.acceleration import Accelerator
 from irpnm_backends.newton.dual_estimate import DualEstimate
+from irpnm_backends.newton.finish import Finish
 from irpnm_backends.verdict.stopping import tolerances
 
 _SMALLEST_MU = 1e-14
@@ -91,6 +92,7 @@ class Adaptive(Published):
             DualEstimate(problem),
             Accelerator(problem, options.single_precision, monitor),
         )
+        self._finish = Finish(options.single_precision, monitor)
         self._reference = self._previous = self._expected = self._excess = 0.0
 
     def setting(self, point: Point, scales: Units, certificate: Certificate) -> Setting:
@@ -142,7 +144,7 @@ class Adaptive(Published):
 
     def _extra_step(self, step: Step) -> Conclusion:
         if (pursued := self._pursued(step)) is not None:
-            return pursued
+            return pursued._replace(point=self._finish(pursued.point, step.model.slack))
         if (refine := getattr(self._inner, "refine", None)) and (refined := refine(step, self._monitor)):
             return Conclusion(refined, (), "refinement")
         point, extra = self._accelerate(step, self._excess, self._previous)

@@ -104,7 +104,9 @@ def _fusable(h: Penalty) -> Balls | None:
     balls = h.dual_balls()
     if balls is None:
         return None
-    return balls if (balls.width <= 2 if balls.stride == 1 else balls.width * balls.stride == h.size) else None
+    return (
+        balls if (balls.width <= 2 if balls.stride == 1 else balls.width * balls.stride == h.size) else None
+    )
 
 
 class PenaltyBlock(Block):
@@ -146,7 +148,7 @@ class PenaltyBlock(Block):
     def step_through(self, moved: Array, fall: Array) -> Array:
         """For an orthogonal K and a penalty that is P: the fall of x, given that of a gradient step."""
         K = self.operator
-        image = K.apply(moved - fall).astype(self.dtype, copy=False)
+        image: Array = K.apply(moved - fall).astype(self.dtype, copy=False)
         if not self._fused(image, 0.0, 0.0):
             self._turn = self.respond(image)
         return np.add(fall, K.adjoint(self._turn), out=fall, casting="same_kind")

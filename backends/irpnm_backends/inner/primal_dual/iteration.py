@@ -34,7 +34,9 @@ from irpnm_backends.linalg.precision import fits_single
 _RELAXATION = 1.8
 _UNEVEN_ROWS = 16.0  # the ratio of squared lengths from which each row gets a penalty of its own
 _NEGLIGIBLE = 1e-4  # a regularisation below this share of P may lag by a round
-_DAMPING = 1.4  # times the ratio of the distances; 2 would damp one mode critically, but faster ones add to it
+_DAMPING = (
+    1.4  # times the ratio of the distances; 2 would damp one mode critically, but faster ones add to it
+)
 _FEWEST_LOOSE, _MOST_LOOSE = 8, 1000  # unknowns in one dense correction; fewer hide no flat direction
 _UNSTABLE = 1.05  # a curvature this far above its bound makes relaxed steps grow
 _SETTLING = 700  # steps before which an average would only lag

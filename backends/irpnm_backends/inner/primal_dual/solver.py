@@ -25,8 +25,9 @@ _SHORTEST_WINDOW, _LONGEST_WINDOW = (
     0.1,
     0.36,
 )  # shares of all steps that an average spans; the second is PDLP's
-_PRIMAL_LAG, _DUAL_LAG = 20.0, 1.5  # the ratios of the KKT errors from which the larger one steers the σ
-_RISE, _FALL, _PUSH = 4.0, 2.0, 1.5  # factors between two verdicts; a σ too low costs more than one too high
+_FAR_APART, _DUAL_LAG = 20.0, 1.5  # the ratios of the KKT errors from which the larger one steers the σ
+# Factors between two verdicts. A σ too low costs more than one too high.
+_RISE, _FALL, _PUSH, _SHOVE = 4.0, 2.0, 1.5, 3.0
 _STUCK = 0.7  # an excess that keeps this share of an earlier one has not fallen
 _SINGLE_FLOOR = 30 * float(np.finfo(np.float32).eps)
 
@@ -139,8 +140,10 @@ def _balance(iteration: Iteration, judge: Judge) -> None:
         if judge.excess <= judge.subproblem.target:  # only the descent is missing, which the gap hides
             block.sigma *= _RISE
             block.tether(1.0, _RISE)
-        elif primal > _PRIMAL_LAG * dual:
+        elif primal > _FAR_APART * dual:
             block.tether(1.0, _RISE)
+        elif not block.h.separable and dual > _FAR_APART * primal:
+            block.tether(1 / _RISE, 1 / _SHOVE)
         elif not block.h.separable and dual > max(_DUAL_LAG * primal, _STUCK * iteration.stationarity):
             block.tether(1 / _RISE, 1 / _PUSH)
     iteration.stationarity = dual

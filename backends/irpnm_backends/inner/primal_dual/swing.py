@@ -16,8 +16,8 @@ _FACTORS = 0.1, 10.0, 1.0  # of the σ, in the three phases
 _SHORTEST_PHASE = 30  # steps; shorter ones do not damp what a change of σ stirs up
 _PHASES_SO_FAR = 12  # a longer run has slower modes left, and gets longer phases
 _SETTLED = 80  # steps in which the σ find their level
-_NEAR = 150.0  # the excess from which the last digits begin
-_GAIN = 0.7  # the share of the excess that a swing may leave
+_NEAR = 50.0  # the excess from which the last digits begin
+_GAIN = 0.5  # the share of the excess that a swing may leave
 _LARGEST_SHIFT = 3.0  # of the middle σ, from one swing to the next
 
 
@@ -32,7 +32,9 @@ class Swing:
         length = max(_SHORTEST_PHASE, iteration.steps // _PHASES_SO_FAR)
         suits = judge.subproblem.exact and not all(block.h.separable for block in iteration.coupled)
         ripe = iteration.steps >= max(_SETTLED, iteration.next_swing) and 1 < judge.excess < _NEAR
-        return cls(iteration, judge, length) if suits and ripe and len(_FACTORS) * length <= most_steps else None
+        return (
+            cls(iteration, judge, length) if suits and ripe and len(_FACTORS) * length <= most_steps else None
+        )
 
     def phases(self) -> Iterator[int]:
         """Sets the σ of each phase, and gives the steps to take with them."""
@@ -45,7 +47,7 @@ class Swing:
         self.iteration.average = Average()
 
     def conclude(self) -> bool:
-        """Whether it has gained, by the judge's latest verdict. If not, the next waits for as many steps again."""
+        """Whether it has gained, by the latest verdict. If not, the next waits for as many steps again."""
         iteration, judge = self.iteration, self.judge
         if judge.excess <= _GAIN * self._excess:
             # The ratio of the errors goes with about the square of σ, and half of the way is safe.
@@ -57,6 +59,6 @@ class Swing:
         iteration.next_swing = 2 * iteration.steps
         if not judge.excess <= self._excess:
             iteration.state, judge.errors, judge.excess = self._state, self._errors, self._excess
-            for block, sigma in zip(iteration.blocks, self._sigmas, strict=True):
-                block.sigma = sigma
+            for each, sigma in zip(iteration.blocks, self._sigmas, strict=True):
+                each.sigma = sigma
         return False

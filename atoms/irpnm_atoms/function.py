@@ -6,6 +6,7 @@ import dataclasses
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -124,6 +125,11 @@ def spread(name: str, values: Any, shape: Shape) -> PerEntry:
         ) from None
 
 
+@lru_cache(maxsize=256)
+def _constant_names(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)[1:]]
+
+
 @dataclass(frozen=True, eq=False)
 class Entrywise(Function):
     """Σ wᵢ φ(uᵢ; constants). Each further field of a subclass is a float or has one value per entry."""
@@ -157,7 +163,7 @@ class Entrywise(Function):
         return float(self.weighted(self.entry_values(u)).sum())
 
     def constants(self) -> dict[str, PerEntry]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
+        return {name: getattr(self, name) for name in _constant_names(type(self))}  # type: ignore[arg-type]
 
     def with_constants(self, size: int, constants: dict[str, PerEntry]) -> Self:
         return type(self)(size, **constants)

@@ -16,7 +16,7 @@ from irpnm_atoms.errors import ModelError, require
 from irpnm_atoms.maps.axes import read_axes
 from irpnm_atoms.maps.parts import as_complex, as_parts
 
-_SHORT = 8  # NumPy is slow on rows of fewer entries, so these are taken column by column
+_SHORT = 8  # NumPy is slow to broadcast over rows of fewer entries
 
 
 class Partition:
@@ -86,11 +86,7 @@ class AxisPartition(Partition):
         if self._pairs(v):
             return as_parts(factors * as_complex(v))
         if self._short_rows:
-            rows = v.reshape(self.count, -1)
-            result = np.empty(rows.shape, dtype=np.result_type(factors, v))
-            for column in range(self.shape[1]):
-                np.multiply(factors, rows[:, column], out=result[:, column])
-            return result.ravel()
+            return factors.repeat(self.shape[1]) * v
         return (factors.reshape(self.shape[0], 1, -1) * v.reshape(self.shape)).ravel()
 
 

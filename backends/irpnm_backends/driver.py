@@ -82,7 +82,7 @@ def _solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
 def _attempt(
     problem: Canonical, backend: Backend, request: Request, monitor: Monitor, watch: Watch
 ) -> Outcome:
-    x = problem.g.project(np.zeros(problem.size) if request.x is None else np.nan_to_num(request.x))
+    x = problem.g.project(np.zeros(problem.size) if request.x is None else _filled(request.x))
     try:
         x = starts.inside_domain(problem.resumed(x, request.previous), monitor)
         verify_user_code(problem.at(x))
@@ -102,6 +102,10 @@ def _attempt(
     multipliers = (best and best.multipliers) or problem.no_multipliers()
     conclusion = Conclusion(point, multipliers, monitor, watch)
     return _outcome(conclusion.verdict(stop), conclusion.visit, monitor)
+
+
+def _filled(x: Array) -> Array:
+    return x.copy() if math.isfinite(x @ x) else np.nan_to_num(x)
 
 
 def _solve_curved(problem: Curved, backend: Backend, request: Request, monitor: Monitor) -> Outcome:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, norm, probe
+from irpnm_atoms.arrays import Array, PerEntry, nonzero, norm, probe
 from irpnm_atoms.function import Function
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.memory import require_memory
@@ -19,6 +19,7 @@ from irpnm_atoms.smooth.base import Smooth
 from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.curved import Curved
 from irpnm_backends.form.monitor import Multipliers
+from irpnm_backends.verdict.stopping import lagrangian_at
 from irpnm_model.compiler.derivatives.composites import Composites, Nonlinear
 from irpnm_model.compiler.duals import piece_multipliers
 from irpnm_model.compiler.lowering import Layout, Lowering, Values
@@ -51,9 +52,7 @@ class Compiled:
     def duals(self, point: Point, multipliers: Multipliers) -> list[tuple[Constraint, Any]]:
         if not self.sets:
             return []
-        subgradient = -point.gradient - self.ridge * point.x
-        for piece, y in zip(self.assembly.coupled, multipliers, strict=True):
-            subgradient -= piece.operator.adjoint(y)
+        subgradient = -lagrangian_at(point, multipliers) - self.ridge * point.x
         found = {}
         in_g = piece_multipliers(self.assembly, point.x, subgradient)
         for piece, y in [*zip(self.assembly.coupled, multipliers, strict=True), *in_g]:
@@ -160,7 +159,7 @@ class Compilation:
         term = self._term
         g, g_terms = assembly.g, list(map(term, assembly.members))
         ridge = fold_ridge(smooth, assembly) if textbook else 0.0
-        if np.any(ridge):
+        if nonzero(ridge):
             g = AddedQuadratic(g, ridge)
             g_terms.append(
                 Term(AddedQuadratic(Zero(size), ridge), Selection(size), 0.0, "the added quadratic")

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from irpnm_atoms.arrays import EPS, Array, collapse, is_scalar, per_entry, take
+from irpnm_atoms.arrays import EPS, Array, collapse, is_scalar, nonzero, per_entry, take
 from irpnm_atoms.function import Entrywise
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
@@ -21,7 +21,7 @@ from irpnm_model.compiler.pieces import Piece
 def on_entries(piece: Piece) -> Penalty:
     """The penalty of a piece whose map is a selection, as a function of the selected entries."""
     scale = piece.operator.scale  # type: ignore[attr-defined]
-    if is_scalar(scale) and not np.any(piece.offset):
+    if is_scalar(scale) and not nonzero(piece.offset):
         if scale == 1:
             return piece.function
         if piece.function.homogeneous and (scale > 0 or piece.function.absolute):
@@ -41,7 +41,9 @@ def entry_bounds(piece: Piece) -> tuple[Array, Array]:
 def without_masked_rows(piece: Piece) -> Piece:
     """The same term with no zero in its selection's scale, if the rows that have one are worth nothing."""
     function, selection = piece.function, piece.operator
-    if not (isinstance(function, Entrywise) and isinstance(selection, Selection)) or np.all(selection.scale):
+    if not (
+        isinstance(function, Entrywise) and isinstance(selection, Selection) and nonzero(selection.scale == 0)
+    ):
         return piece
     masked = per_entry(selection.scale == 0, function.size)
     constant = -per_entry(piece.offset, function.size)
@@ -74,11 +76,11 @@ class Entries:
         """When to offer the piece to `add`, or None if it does not act entry by entry."""
         if not (piece.function.separable and isinstance(piece.operator, Selection)):
             return None
-        if not np.all(piece.operator.scale):
+        if nonzero(piece.operator.scale == 0):
             return None
         if piece.function.bounds() is not None:
             return 0
-        return 1 if piece.function.l1_weights() is not None and not np.any(piece.offset) else 2
+        return 1 if piece.function.l1_weights() is not None and not nonzero(piece.offset) else 2
 
     def add(self, piece: Piece) -> tuple[Piece | None, Piece | None]:
         """The rows of the piece that were merged, and those that were not."""
@@ -94,7 +96,7 @@ class Entries:
             index = selection.index
             # Soft thresholding first is exact before the global prox of a function that rises with |x|.
             follows_l1 = piece.function.monotone and not (
-                piece.function.weakly_convex or np.any(piece.offset)
+                piece.function.weakly_convex or nonzero(piece.offset)
             )
             free = ~self._taken[index] & ((self.l1[index] == 0) | follows_l1)
             if not selection.distinct:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from irpnm_atoms.arrays import PerEntry, collapse, concatenate
+from irpnm_atoms.arrays import PerEntry, collapse, concatenate, nonzero
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
@@ -45,7 +45,7 @@ class Piece:
         if unfolded is None:
             return self
         function, outer = unfolded
-        offset = outer.apply(self.offset + np.zeros(outer.shape[1])) if np.any(self.offset) else 0.0
+        offset = outer.apply(self.offset + np.zeros(outer.shape[1])) if nonzero(self.offset) else 0.0
         operator = algebra.settle(algebra.compose(outer, self.operator))
         return Piece(function, operator, offset, self.sources).unfolded()
 

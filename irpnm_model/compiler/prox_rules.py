@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import Array
+from irpnm_atoms.arrays import Array, nonzero
 from irpnm_atoms.grouping import partition
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.explicit import Selection, Triplets
@@ -135,7 +135,7 @@ def _add_entries(assembly: Assembly, piece: Piece) -> None:
         outcome = "joins g entry by entry" + (
             "; bounds clip the prox of the rest" if merged.function.indicator else ""
         )
-        plain = merged.operator.identity and not np.any(merged.offset)  # type: ignore[attr-defined]
+        plain = merged.operator.identity and not nonzero(merged.offset)  # type: ignore[attr-defined]
         assembly.merge("separable sum" if plain else "diagonal map and shift", merged, outcome)
     if rest is not None:
         assembly.couple(rest, "its entries already carry another penalty")

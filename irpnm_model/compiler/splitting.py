@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import PerEntry, collapse, is_scalar, per_entry
+from irpnm_atoms.arrays import PerEntry, collapse, is_scalar, nonzero, per_entry
 from irpnm_atoms.maps.algebra import SMALL, settle
 from irpnm_atoms.maps.explicit import Matrix, Selection
 from irpnm_atoms.penalties.calculus import AddedQuadratic
@@ -36,7 +36,7 @@ def split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[l
     for piece in stated:
         function = piece.function
         if not textbook and _needs_prox(piece):
-            exact = isinstance(piece.operator, Selection) and not np.any(piece.offset)
+            exact = isinstance(piece.operator, Selection) and not nonzero(piece.offset)
             margin = 1e-200 if exact else 1e-12 * float(np.abs(piece.offset).max()) + 1e-13
             penalties.append(replace(piece, function=OfSmooth(function, margin)))
             rules.append(Rule("loss by its prox", piece, "is a penalty, since its solution may underflow"))
@@ -71,7 +71,7 @@ def split(stated: Sequence[Piece], textbook: bool, rules: list[Rule]) -> tuple[l
 def _as_variation(piece: Piece, rules: list[Rule]) -> Piece:
     """A uniform l1 norm of the differences of consecutive entries is their total variation, with a prox."""
     weight, operator = piece.function.l1_weights(), piece.operator
-    if weight is None or not is_scalar(weight) or np.any(piece.offset) or not isinstance(operator, Matrix):
+    if weight is None or not is_scalar(weight) or nonzero(piece.offset) or not isinstance(operator, Matrix):
         return piece
     rows = operator.shape[0]
     if operator.entries > max(SMALL, 2 * rows) or (matrix := sp.csr_array(operator.values)).nnz != 2 * rows:
@@ -113,7 +113,7 @@ def fold_ridge(smooth: list[Piece], assembly: Assembly) -> PerEntry:
         return ridge
     for piece in list(smooth):
         function, operator = piece.function, piece.operator
-        plain = function.quadratic and function.separable and function.convex and not np.any(piece.offset)
+        plain = function.quadratic and function.separable and function.convex and not nonzero(piece.offset)
         if len(smooth) == 1 or not plain or not isinstance(operator, Selection):
             continue
         origin = np.zeros(function.size)

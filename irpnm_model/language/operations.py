@@ -34,7 +34,8 @@ class Form(NamedTuple):
         return Form(algebra.compose(outer, self.operator), shift)
 
     def times(self, factors: PerEntry) -> Form:
-        return Form(algebra.scale(self.operator, factors), factors * self.shift)
+        shifted = not (is_scalar(self.shift) and self.shift == 0)
+        return Form(algebra.scale(self.operator, factors), factors * self.shift if shifted else 0.0)
 
     def spread(self, shape: Shape, target: Shape) -> Form:
         size = self.operator.shape[0]

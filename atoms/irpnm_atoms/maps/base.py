@@ -105,7 +105,7 @@ class Operator(ABC):
 
     @property
     def squared(self) -> Operator | None:
-        """The map with each entry squared, where that spares writing the matrix out."""
+        """The map with each entry squared, where that is at hand."""
         return None
 
     @cached_property

@@ -13,6 +13,7 @@ from irpnm_atoms.maps.base import Operator, squared_column_norms
 from irpnm_atoms.maps.precision import Numbers, is_single
 from irpnm_atoms.memory import fits
 
+_LARGE = 2**18  # entries, from which reading or copying them costs more than the calls around it
 _LONG_ROWS = 12  # shorter ones gain nothing from vector instructions
 
 
@@ -27,7 +28,7 @@ class Matrix(Operator):
 
     def apply(self, x: Array) -> Array:
         if (
-            self.entries > 2**18
+            self.entries > _LARGE
             and (share := self._worth_picking)
             and np.count_nonzero(x != 0) < share * x.size
         ):
@@ -66,7 +67,7 @@ class Matrix(Operator):
         return 0.15 if self.values.flags.f_contiguous else 0.02
 
     def adjoint(self, y: Array) -> Array:
-        if self.entries > 2**18 and not y[0] and not y.any():  # as multipliers are at first
+        if self.entries > _LARGE and not y[0] and not y.any():  # as multipliers are at first
             return np.zeros(self.shape[1], self._result_type(y))
         if not self._rounds(y):
             return self._transposed @ y
@@ -104,18 +105,26 @@ class Matrix(Operator):
         A = self.values
         if not self.sparse:
             return np.vecdot(A.T, A.T) if A.flags.f_contiguous else squared_column_norms(A, 1.0)
-        if not A.has_canonical_format:
-            return squared_column_norms(A, 1.0)
-        return np.ones(A.shape[0]) @ type(A)((A.data * A.data, A.indices, A.indptr), A.shape)
+        if self.squared is None:
+            return np.ones(A.shape[0]) @ _squared_entries(A)
+        return self.squared.adjoint(np.ones(A.shape[0]))
+
+    @cached_property
+    def squared(self) -> Matrix | None:  # type: ignore[override]
+        return Matrix(_squared_entries(self.values)) if self.sparse and self.entries <= _LARGE else None
 
     def gram_diagonal(self, weights: PerEntry) -> Array:
         weights = collapse(weights)
         if is_scalar(weights):
             return weights * self._squared_norms
-        return squared_column_norms(self.values, weights)
+        return super().gram_diagonal(weights)
 
     def touched(self) -> Array:
         return self._squared_norms > 0
+
+
+def _squared_entries(A: Explicit) -> Explicit:
+    return type(A)((A.data * A.data, A.indices, A.indptr), A.shape) if A.has_canonical_format else A.power(2)
 
 
 class Triplets(Operator):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Index, PerEntry, is_scalar, norm
+from irpnm_atoms.arrays import Array, Index, PerEntry, is_scalar, nonzero, norm
 from irpnm_atoms.function import Entrywise, Function
 from irpnm_atoms.penalties.from_prox import conjugate_from_prox
 from irpnm_atoms.symmetric import Diagonal, Symmetric
@@ -72,11 +72,11 @@ class Penalty(Function):
     @property
     def weakly_convex(self) -> bool:
         """Whether some α will do. Jumps, cusps and concave kinks rule that out, and make the prox jump."""
-        return bool(np.isfinite(self.weak_convexity).all())
+        return not nonzero(self.weak_convexity == math.inf)
 
     @property
     def convex(self) -> bool:
-        return not np.any(self.weak_convexity)
+        return not nonzero(self.weak_convexity)
 
     def split(self) -> tuple[Penalty, Smooth] | None:
         """A weakly convex penalty as a convex one plus a concave C¹ function that flattens far out."""

@@ -77,7 +77,8 @@ class GroupNorm(Penalty):
         if is_scalar(threshold) and np.finfo(norms.dtype).tiny < threshold < np.finfo(norms.dtype).max:
             share = np.maximum(norms, float(threshold))
             return norms, np.divide(float(threshold), share, out=share)
-        share = np.full_like(norms, threshold > 0)
+        share = np.empty(norms.size, norms.dtype)
+        share[:] = threshold > 0
         return norms, np.divide(threshold, norms, out=share, where=norms > threshold, casting="same_kind")
 
     def prox(self, v: Array, step: PerEntry) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Index, PerEntry, is_scalar
+from irpnm_atoms.arrays import Array, Index, PerEntry, is_scalar, nonzero
 from irpnm_atoms.penalties.base import Change, Penalty
 from irpnm_atoms.symmetric import Diagonal, Symmetric, block_diagonal, sandwich
 
@@ -56,7 +56,7 @@ class Merged(Penalty):
 
 def is_zero(penalty: Penalty) -> bool:
     weights = penalty.l1_weights()
-    return weights is not None and not np.any(weights)
+    return weights is not None and not nonzero(weights)
 
 
 class SeparableSum(Merged):

@@ -27,10 +27,10 @@ class OfSmooth(Penalty):
 
     def __init__(self, loss: EntrywiseSmooth, margin: float) -> None:
         self.loss, self.margin, self.size = loss, margin, loss.size
-        ends = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        self.low, self.high = (loss.interior(end, margin) for end in ends)
-        self._edges = [collapse(loss.interior(end, 0.0)) for end in ends]
-        self._limits = collapse(self.low), collapse(self.high)  # clipping to numbers is three times as fast
+        ends = np.full(1, -np.inf), np.full(1, np.inf)
+        # Clipping to numbers is three times as fast as to arrays.
+        self._limits, self._edges = ([collapse(loss.interior(end, m)) for end in ends] for m in (margin, 0.0))
+        self.low, self.high = (per_entry(limit, self.size) for limit in self._limits)
 
     def value(self, u: Array) -> float:
         return self.loss.closed_value(u)

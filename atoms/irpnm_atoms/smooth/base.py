@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, per_entry
+from irpnm_atoms.arrays import Array, PerEntry, nonzero, per_entry
 from irpnm_atoms.function import Entrywise, Function, Tails
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.symmetric import Diagonal, Symmetric
@@ -231,7 +231,8 @@ class EntrywiseSmooth(Entrywise, Smooth):
 
     @property
     def full_domain(self) -> bool:
-        return bool(np.isinf(self.domain[0]).all() and np.isinf(self.domain[1]).all())
+        low, high = self.domain
+        return not (nonzero(low > -math.inf) or nonzero(high < math.inf))
 
     def interior(self, u: Array, margin: float) -> Array:
         low, high = self.domain

@@ -41,7 +41,7 @@ class Entropy(EntrywiseSmooth):
 
     def closed_value(self, u: Array) -> float:
         if u.min() >= 0:
-            return self.total(u * np.log(positive(u))) if u.any() else 0.0
+            return self.total(u * np.log(positive(u))) if u.max() else 0.0
         return self.total(np.where(u == 0, 0.0, self.entry_values(u)))
 
     def first(self, u: Array) -> Array:

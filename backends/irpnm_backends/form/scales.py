@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar, norm, per_entry, probe
+from irpnm_atoms.arrays import Array, PerEntry, collapse, is_scalar, nonzero, norm, per_entry, probe
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
@@ -70,7 +71,7 @@ def _smooth_scales(point: Point) -> tuple[Array, float, float]:
         problem.smooth, point.arguments, point.slopes, point.hessians, strict=True
     ):
         function = term.function
-        curvature = function.typical_curvature(u)
+        curvature = collapse(function.typical_curvature(u))
         if (
             function.convex and not function.quadratic
         ):  # an exponential is steeper far out than anywhere typical
@@ -81,9 +82,13 @@ def _smooth_scales(point: Point) -> tuple[Array, float, float]:
             average = np.mean if function.full_domain else np.median
             shared = float(curvature if is_scalar(curvature) else average(curvature))
         diagonal += term.operator.gram_diagonal(shared)
-        stiffest = np.maximum(curvature, shared)
-        force += float(slope @ (slope / np.where(stiffest > 0, stiffest, np.inf)))
-        magnitude += float(per_entry(shared * term.offset**2, u.size).sum())
+        if is_scalar(curvature):
+            force += float(slope @ (slope / curvature)) if curvature > 0 else 0.0
+        else:
+            stiffest = np.maximum(curvature, shared)
+            force += float(slope @ (slope / np.where(stiffest > 0, stiffest, np.inf)))
+        data = per_entry(term.offset, u.size)
+        magnitude += float(data @ (shared * data)) if nonzero(term.offset) else 0.0
     return diagonal, force, magnitude
 
 
@@ -127,8 +132,17 @@ def scaled_residual(point: Point, metric: PerEntry) -> float:
 
 def metric_residual(point: Point, gradient: Array, metric: PerEntry) -> float:
     """The same for any gradient."""
-    step = 1 / metric
-    return norm(np.sqrt(metric) * (point.x - point.problem.g.prox(point.x - step * gradient, step)))
+    return norm(np.sqrt(metric) * (point.x - proximal_point(point, gradient, metric)))
+
+
+def proximal_point(point: Point, gradient: Array, metric: PerEntry) -> Array:
+    """prox(x − M⁻¹·gradient) in the norm of M, not to be written into."""
+
+    def compute() -> Array:
+        step = 1 / metric
+        return point.problem.g.prox(point.x - step * gradient, step)
+
+    return point.once("prox", compute, gradient, metric)
 
 
 def squared_rows(operator: Operator, weights: Array) -> PerEntry:
@@ -154,6 +168,9 @@ class _Survey:
         sets = [term for term in problem.coupled if term.function.indicator]
         self._sets = [(term.operator.gram_diagonal(1.0), _distance_from_origin(term)) for term in sets]
         self._directions = [np.sign(probe(term.function.size)) for term, _ in self._graded]
+        self._at_zero = [
+            t.function.value(t.function.project(np.zeros(t.function.size))) for t, _ in self._graded
+        ]
         self._data_lengths = []
         for term, columns in self._graded:
             kinks = term.function.piecewise_linear()
@@ -166,10 +183,12 @@ class _Survey:
         # Squared lengths: those of x, and those that would move the losses by their own size.
         natural = _agreed([*self._data_lengths, _spread(energy + 1e-6 * data, diagonal)])
         lengths = self._completed(x * x + natural, natural > 0)
-        for (term, columns), direction in zip(self._graded, self._directions, strict=True):
+        for (term, columns), direction, base in zip(
+            self._graded, self._directions, self._at_zero, strict=True
+        ):
             reach = (float(columns @ lengths) / direction.size) ** 0.5
             if reach > 0:
-                diagonal = diagonal + columns * _secant(term.function, reach * direction)
+                diagonal = diagonal + columns * _secant(term.function, reach * direction, base)
         if problem.linear is not None:
             energy += float(np.abs(problem.linear) @ np.abs(x))
             slope = float(np.abs(problem.linear) @ np.sqrt(lengths))
@@ -192,10 +211,10 @@ class _Survey:
             _spread(float(columns @ lengths) + distance**2, columns) for columns, distance in self._sets
         ]
         # A set through the origin says nothing about entries that it holds at zero.
-        heard = _SILENT * np.max([np.zeros(lengths.size), *spreads], axis=0)
+        heard = _SILENT * reduce(np.maximum, spreads, np.zeros(lengths.size))
         pairs = zip(spreads, self._sets, strict=True)
         spreads = [spread if distance else spread * (spread > heard) for spread, (_, distance) in pairs]
-        floor = _agreed([np.zeros(lengths.size), *spreads])
+        floor = _agreed(spreads or [np.zeros(lengths.size)])
         typical = float(np.mean(np.maximum(lengths, floor))) or 1.0
         return np.where(anchored, lengths, np.maximum(lengths, np.where(floor > 0, floor, typical)))
 
@@ -221,13 +240,17 @@ class _Survey:
 def _spread(total: float, columns: Array) -> Array:
     """Squared lengths at which each column would contribute an equal share of `total`."""
     used = columns > 1e-27 * columns.max()  # the rest is the rounding dust of a transform
+    if used.all():
+        return (total / columns.size) / columns
     return np.divide(total, np.count_nonzero(used) * columns, out=np.zeros(columns.size), where=used)
 
 
 def _agreed(lengths: list[Array]) -> Array:
     """The longest that any term suggests, but not far beyond the shortest: weak columns mislead."""
-    stacked = np.array(lengths)
-    return np.minimum(stacked.max(axis=0), 1e4 * np.where(stacked > 0, stacked, np.inf).min(axis=0))
+    if len(lengths) == 1:
+        return lengths[0]
+    positive = (each if each.all() else np.where(each > 0, each, np.inf) for each in lengths)
+    return np.minimum(reduce(np.maximum, lengths), 1e4 * reduce(np.minimum, positive))
 
 
 def _distance_from_origin(term: Term[Penalty]) -> float:
@@ -235,7 +258,7 @@ def _distance_from_origin(term: Term[Penalty]) -> float:
     return norm(term.function.project(origin) - origin)
 
 
-def _secant(penalty: Penalty, z: Array) -> float:
+def _secant(penalty: Penalty, z: Array, at_zero: float) -> float:
     """The curvature of the parabola through the penalty's values at ±z and 0, or at ±z alone."""
-    values = [penalty.value(penalty.project(side * z)) for side in (1.0, -1.0, 0.0)]
-    return max(values[0] + values[1] - 2 * values[2], 0.5 * abs(values[0] + values[1])) / float(z @ z)
+    both = penalty.value(penalty.project(z)) + penalty.value(penalty.project(-z))
+    return max(both - 2 * at_zero, 0.5 * abs(both)) / float(z @ z)

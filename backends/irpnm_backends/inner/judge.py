@@ -11,7 +11,14 @@ from irpnm_backends.form.monitor import Certificate, Monitor, Multipliers
 from irpnm_backends.form.scales import units
 from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.linalg.curvature import part_images
-from irpnm_backends.verdict.stopping import Errors, certificate, errors, kkt_residual, lagrangian_gradient
+from irpnm_backends.verdict.stopping import (
+    Errors,
+    certificate,
+    errors,
+    kkt_residual,
+    lagrangian_at,
+    lagrangian_gradient,
+)
 
 _NEARLY = 1e3  # this close to the target, a point is measured in its own scales
 
@@ -53,7 +60,7 @@ class Judge:
         """
         subproblem, point = self.subproblem, self.problem.at(y)
         images = [] if self._true else part_images(subproblem.point, point)
-        gradient = lagrangian_gradient(self.problem, self._gradient(point, images), multipliers)
+        gradient = self._gradient(point, images, multipliers)
         found = None if fresh else self._measure(point, multipliers, gradient)
         if found is None or found.excess < _NEARLY * subproblem.target:
             self.rescale(point)
@@ -77,12 +84,14 @@ class Judge:
         """As `passes`, but a point that fails leaves no trace."""
         return Judge(self.subproblem, Monitor(self.monitor.tol), self._true).passes(y, multipliers)
 
-    def _gradient(self, point: Point, images: list[Array]) -> Array:
+    def _gradient(self, point: Point, images: list[Array], multipliers: Multipliers) -> Array:
+        """That of the Lagrangian."""
         if self._true:
-            return point.gradient
+            return lagrangian_at(point, multipliers)
         start, G = self.subproblem.point, self.subproblem.curvature
         pulls = (A.adjoint(D.apply(image)) for (A, D), image in zip(G.parts, images, strict=True))
-        return sum(pulls, start.gradient + G.shift * (point.x - start.x))
+        gradient = sum(pulls, start.gradient + G.shift * (point.x - start.x))
+        return lagrangian_gradient(self.problem, gradient, multipliers)
 
     def _measure(self, point: Point, multipliers: Multipliers, gradient: Array) -> Certificate:
         subproblem, tol = self.subproblem, self.monitor.tol

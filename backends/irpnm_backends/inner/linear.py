@@ -104,9 +104,10 @@ def _conjugate(
     """A move by conjugate gradients, and the model's gradient there."""
     gradient = subproblem.point.gradient
     residuals: list[Array | None] = []
+    inverse, enough = 1 / subproblem.metric, (0.7 * subproblem.target) ** 2
 
     def accurate(residual: Array) -> bool:
-        residuals.append(residual if _within(subproblem, residual, 0.7) else None)
+        residuals.append(residual if residual @ (inverse * residual) <= enough else None)
         return residuals[-1] is not None
 
     d = truncated_cg(product, -gradient, precondition, accurate, limit, monitor)

@@ -38,10 +38,10 @@ class Cholesky:
         if rhs.ndim == 1:
             return dtrsv(self.lower.T, dtrsv(self.lower.T, rhs, trans=1), overwrite_x=True)
         if rhs.shape[1] <= 8:
-            return np.column_stack([self.solve(column) for column in rhs.T])
+            return np.array([self.solve(column) for column in rhs.T]).T
         L, x = self.lower, np.array(rhs, order="C")
         blocks = [slice(start, start + _BLOCK) for start in range(0, len(L), _BLOCK)]
-        self._inverses = self._inverses or [np.linalg.inv(L[block, block]) for block in blocks]
+        self._inverses = self._inverses or [dtrtri(L[block, block].T)[0].T for block in blocks]
         for block, inverse in zip(blocks, self._inverses, strict=True):
             x[block] = inverse @ (x[block] - L[block, : block.start] @ x[: block.start])
         for block, inverse in zip(blocks[::-1], self._inverses[::-1], strict=True):

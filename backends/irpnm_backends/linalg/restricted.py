@@ -17,6 +17,7 @@ from irpnm_backends.linalg.precision import fits_single
 
 _MOST_REMEMBERED = 3000
 _WORTH_ARRANGING = 300
+_SMALL_BLOCK = 30_000  # entries, which take as long to copy as a few products take to start
 SMALL_WORK = 5e5  # flops of a product that take about as long as the Python around it
 _CHEAP_GRAM = 3e7  # flops
 _SPARSE_ENTRY = 32.0  # the flops that pass while a sparse product and its transpose read one entry
@@ -37,7 +38,13 @@ class GramCache:
         self.place = np.full(self.size, -1)
         self.matrix = np.empty((0, 0))
         self.known = np.zeros(0, dtype=int)
-        self._rooted: Explicit = None
+        self._rooted: list[Explicit] = []  # the known columns in blocks, without the factor `_even`
+
+    @property
+    def _even(self) -> float:
+        """D, if there is one part with one weight for all rows, and otherwise 1."""
+        (_, weights), *others = self.parts
+        return weights if isinstance(weights, float) and weights > 0 and not others else 1.0
 
     def adopt(self, parts: Sequence[tuple[Operator, PerEntry]]) -> bool:
         """Whether what is kept serves these parts too, if need be after rescaling it."""
@@ -50,15 +57,14 @@ class GramCache:
         if others or not (isinstance(new, float) and isinstance(old, float) and old > 0):
             return False
         self.parts, self.matrix = parts, self.matrix * (new / old)
-        self._rooted = self._rooted and [columns * (new / old) ** 0.5 for columns in self._rooted]
         return True
 
-    def rooted(self, index: Array) -> tuple[Explicit, Array | None]:
-        """√D·A on these columns, stacked over the parts, and its squared column lengths if they came free."""
-        (A, weights), *others = self.parts
+    def rooted(self, index: Array, divisor: float = 1.0) -> tuple[Explicit, Array | None]:
+        """√(D/divisor)·A on these columns, stacked over the parts, and its squared column lengths if free."""
+        (A, weights), *others = parts = [(A, D if divisor == 1 else D / divisor) for A, D in self.parts]
         if self.compiled and not others:
             return sparse.scaled_columns(A, index, np.sqrt(weights))
-        blocks = [_times_root(operator.columns(index), weights) for operator, weights in self.parts]
+        blocks = [_times_root(operator.columns(index), weights) for operator, weights in parts]
         if not others:
             return blocks[0], None
         if all(isinstance(block, np.ndarray) for block in blocks):
@@ -79,7 +85,7 @@ class GramCache:
             kept = index[self.place[index] >= 0]
             matrix = self.gram(kept)
             self._forget()
-            self.matrix, self.known, self._rooted = matrix, kept, [self.rooted(kept)[0]]
+            self.matrix, self.known, self._rooted = matrix, kept, [self.rooted(kept, self._even)[0]]
             self.place[kept] = np.arange(kept.size)
         return np.concatenate([self.known, new])
 
@@ -101,23 +107,32 @@ class GramCache:
         if self.remote:
             self.matrix = sum(dense(operator.gram(new, weights)) for operator, weights in self.parts)  # type: ignore[assignment]
         else:
-            columns, _ = self.rooted(new)
-            corner = sparse.gram_of_rows(columns, 1.0) if sp.issparse(columns) else columns.T @ columns
-            if self._rooted is None:
-                self.matrix, self._rooted = corner, [columns]
-            else:
-                cross = np.vstack([dense(old.T @ columns) for old in self._rooted])
-                self.matrix = bordered(self.matrix, cross, corner)
-                self._rooted.append(columns)
+            columns, _ = self.rooted(new, even := self._even)
+            corner = (
+                sparse.gram_of_rows(columns, even) if sp.issparse(columns) else even * (columns.T @ columns)
+            )
+            if self._rooted:
+                cross = np.concatenate([dense(old.T @ columns) for old in self._rooted])
+                corner = bordered(self.matrix, even * cross, corner)
+            self.matrix = corner
+            self._keep(columns)
         self.place[new] = self.known.size + np.arange(new.size)
         self.known = np.concatenate([self.known, new])
+
+    def _keep(self, columns: Explicit) -> None:
+        """Small blocks are joined, since a path adds a few columns at each point."""
+        last = self._rooted[-1] if self._rooted else None
+        if isinstance(last, np.ndarray) and isinstance(columns, np.ndarray) and last.size < _SMALL_BLOCK:
+            self._rooted[-1] = np.concatenate([last.T, columns.T]).T
+        else:
+            self._rooted.append(columns)
 
 
 def _times_root(columns: Explicit, weights: PerEntry | Factored) -> Explicit:
     """Dense columns are overwritten."""
     if isinstance(weights, Factored):
         return weights.root(columns)
-    if not isinstance(columns, np.ndarray):
+    if not isinstance(columns, np.ndarray) or (is_scalar(weights) and weights == 1):
         return scale_rows(columns, np.sqrt(weights))
     columns *= np.sqrt(weights if is_scalar(weights) else weights[:, None])
     return columns

@@ -22,11 +22,11 @@ from irpnm_atoms.penalties.calculus import Zero
 from irpnm_atoms.symmetric import Diagonal
 from irpnm_backends.form.canonical import Canonical, F_co, Point, Term
 from irpnm_backends.form.monitor import Iteration, Multipliers, Stop, Visit
-from irpnm_backends.form.scales import Units, units
+from irpnm_backends.form.scales import Units, proximal_point, units
 from irpnm_backends.linalg.assembly import readable
 from irpnm_backends.linalg.grams import dense_gram
 from irpnm_backends.linalg.magnitudes import pooled, term_sizes
-from irpnm_backends.verdict.stopping import lagrangian_gradient
+from irpnm_backends.verdict.stopping import lagrangian_at
 
 # Singular values are those of the weighted maps' columns, each scaled to length 1.
 _WEAK = 1e-4  # above this, a residual of 10⁻⁹ bounds the relative gap by 10⁻¹⁰
@@ -90,9 +90,9 @@ def restated(
         readable(t.operator) for t in terms
     ):
         return None
-    step, gradient = 1 / scales.metric, lagrangian_gradient(problem, point.gradient, multipliers)
+    step, gradient = 1 / scales.metric, lagrangian_at(point, multipliers)
     shifted = point.x - step * gradient
-    subgradient = (shifted - problem.g.prox(shifted, step)) / step
+    subgradient = (shifted - proximal_point(point, gradient, scales.metric)) / step
     residual, free = gradient + subgradient, _free(problem)
     loose = free | (
         pooled(subgradient, problem.g) * _HELD <= norm(residual * np.sqrt(step)) * np.sqrt(scales.diagonal)

@@ -88,7 +88,7 @@ def _certify(point: Point, tol: float | None, scales: Units | None, multipliers:
         if tol is not None:
             return Certificate(point.residual, point.residual / tol)
         return Certificate(point.residual, errors(point, (), scales or units(point), point.gradient).excess)
-    gradient = lagrangian_gradient(point.problem, point.gradient, multipliers)
+    gradient = lagrangian_at(point, multipliers)
     found = errors(point, multipliers, scales or units(point), gradient)
     return certificate(found, kkt_residual(point, multipliers, gradient), tol)
 
@@ -101,6 +101,13 @@ def certificate(found: Errors, residual: float, tol: float | None) -> Certificat
 def lagrangian_gradient(problem: Canonical, gradient: Array, multipliers: Multipliers) -> Array:
     pulls = (term.operator.adjoint(y) for term, y in zip(problem.coupled, multipliers, strict=True))
     return sum(pulls, gradient)
+
+
+def lagrangian_at(point: Point, multipliers: Multipliers) -> Array:
+    """The gradient of the model's own Lagrangian, not to be written into."""
+    return point.once(
+        "lagrangian", lambda: lagrangian_gradient(point.problem, point.gradient, multipliers), multipliers
+    )
 
 
 def kkt_residual(point: Point, multipliers: Multipliers, gradient: Array) -> float:
@@ -160,10 +167,7 @@ def _at_floor(point: Point, multipliers: Multipliers) -> bool:
 
 def shortfall(point: Point, multipliers: Multipliers, tol: float | None) -> str:
     """What a point that fails the test has reached, and what to try."""
-    allowed, gradient = (
-        tolerances(point.problem),
-        lagrangian_gradient(point.problem, point.gradient, multipliers),
-    )
+    allowed, gradient = tolerances(point.problem), lagrangian_at(point, multipliers)
     found = errors(point, multipliers, units(point), gradient)
     if tol is not None and found.excess <= 1:
         return (

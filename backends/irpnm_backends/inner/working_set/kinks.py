@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import daxpy
 
 from irpnm_atoms.arrays import Array, PerEntry, per_entry
 from irpnm_atoms.penalties.base import Penalty
@@ -18,42 +19,53 @@ from irpnm_backends.linalg.krylov import truncated_cg
 from irpnm_backends.linalg.semismooth import Product
 
 _LONG = 1e6
-_TINY = 1e-300
 _REVISIONS = 4  # of the entries that are held
 _STAGE = 0.1  # the share of its residual that conjugate gradients leave before each revision
 _MOST_ITERATIONS, _MOST_PLAIN_ITERATIONS = 30, 80
 
 
-def newton_point(
-    g: Penalty,
-    J: Diagonal | LowRank,
-    free: Array,
-    matrix: Array,
-    start: Array,
-    slope: Array,
-    pull: Array,
-    step: PerEntry,
-) -> Array:
-    """The Newton point from `start`, which is a prox with this step and the Jacobian J.
+class NewtonSystem:
+    """A quadratic plus g on the `free` entries, at a prox with this step and the Jacobian J.
 
-    `matrix` is the quadratic's on the `free` entries, and is overwritten. `slope` is that of the quadratic
-    plus g, and `pull` is the subgradient of g times the step.
+    `matrix` is the quadratic's on those entries, and is overwritten.
     """
-    reached, steps = start.copy(), per_entry(step, start.size)[free]
-    if isinstance(J, LowRank) and (
-        g.groups() is None or not J.base[free].all() or J.weights.min(initial=0) < 0
-    ):
-        reached[free] += _along_ties(J, free, matrix, slope[free], steps)
+
+    def __init__(self, g: Penalty, J: Diagonal | LowRank, free: Array, matrix: Array, step: PerEntry) -> None:
+        self.g, self.J, self.free, self._matrix = g, J, free, matrix
+        self._factor: Cholesky | None = None
+        tied = isinstance(J, LowRank) and (
+            g.groups() is None or not J.base[free].all() or J.weights.min(initial=0) < 0
+        )
+        if not tied:
+            if not _straight(J, free):
+                _add_curvature(matrix, J, free, per_entry(step, J.size)[free])
+            self._factor = Cholesky(matrix)
+
+    def serves(self, J: Symmetric, free: Array) -> bool:
+        """Whether the same entries are free at another prox, and g bends at neither."""
+        return np.array_equal(free, self.free) and _straight(J, free) and _straight(self.J, free)
+
+    def point(self, start: Array, slope: Array, pull: Array, step: PerEntry) -> Array:
+        """The Newton point from the prox `start`. `slope` is that of the quadratic plus g, and `pull` is the
+        subgradient of g times the step."""
+        g, free, reached = self.g, self.free, start.copy()
+        if self._factor is None:
+            assert isinstance(self.J, LowRank)
+            reached[free] += _along_ties(
+                self.J, free, self._matrix, slope[free], per_entry(step, g.size)[free]
+            )
+            return reached
+        reached[free] += (move := self._factor.solve(-slope[free]))
+        if not g.separable and g.groups() is None:
+            return reached
+        if not g.jacobian(reached + _LONG * pull, _LONG * step).support()[free].all():
+            respect, steps = entrywise if g.separable else groupwise, per_entry(step, g.size)[free]
+            reached[free] = respect(self._factor, start[free], move, g.take(free), pull[free], steps)
         return reached
-    _add_curvature(matrix, J, free, steps)
-    factor = Cholesky(matrix)
-    move = factor.solve(-slope[free])
-    if g.groups() is None:
-        reached[free] += move
-    else:
-        respect = entrywise if g.separable else groupwise
-        reached[free] = respect(factor, start[free], move, g.take(free), pull[free], steps)
-    return reached
+
+
+def _straight(J: Symmetric, free: Array) -> bool:
+    return isinstance(J, Diagonal) and not np.count_nonzero(J.values[free] != 1)
 
 
 def iterated_point(
@@ -68,7 +80,7 @@ def iterated_point(
     accuracy: float,
     monitor: Monitor,
 ) -> Array:
-    """As `newton_point`, by conjugate gradients. Entries that cross a kink are held there, and the rest are
+    """The Newton point by conjugate gradients. Entries that cross a kink are held there, and the rest are
     solved for again. With a rough `inverse` of the matrix, a restart loses little, so they look often."""
     free, reached = J.support(), start
     matrix = J.matrix() if inverse and J.entries <= 8 * J.size else None
@@ -138,25 +150,26 @@ def entrywise(factor: Cholesky, start: Array, move: Array, g: Penalty, pull: Arr
         np.where(g.jacobian(far, long_step).support(), none, g.prox(far, long_step))
         for far, none in ((centre - reach, -np.inf), (centre + reach, np.inf))
     )
-    position, inverse = start.copy(), _Inverse(factor)
-    held, values = [], []
+    position, move, inverse = start.copy(), move.copy(), _Inverse(factor)
+    left, held = 1.0, {}  # the share of the move that is still to go, and the kinks reached
     turns = np.empty((start.size, start.size))
     for count in range(start.size):
-        urgency = np.abs(move) / np.maximum(np.where(move > 0, high - position, position - low), _TINY)
-        first = int(urgency.argmax())
-        if not urgency[first] > 1:
-            position += move
+        room = np.where(move > 0, high, low)
+        room -= position
+        lengths = np.abs(np.divide(room, move, out=room), out=room)
+        first = int(np.fmin(lengths, left, out=lengths).argmin())
+        daxpy(move, position, a=(length := lengths.item(first)))
+        if length == left:
             break
-        position += move / urgency[first]
-        held.append(first)
-        values.append(high[first] if move[first] > 0 else low[first])
+        held[first] = (high if move.item(first) > 0 else low).item(first)
         low[first], high[first] = -np.inf, np.inf
-        column = inverse.column(first, urgency) - turns[:count, first] @ turns[:count]
-        if not column[first] > 0:
+        column = inverse.column(first, lengths, left) - turns[:count, first] @ turns[:count]
+        if not (pivot := column.item(first)) > 0:
             break
-        turns[count] = column / column[first] ** 0.5
-        move = (1 - 1 / urgency[first]) * (move - move[first] / column[first] * column)
-    position[held] = values
+        np.multiply(column, pivot**-0.5, out=turns[count])
+        daxpy(column, move, a=-move.item(first) / pivot)
+        left -= length
+    position[list(held)] = list(held.values())
     return position
 
 
@@ -167,9 +180,9 @@ class _Inverse:
         self.factor = factor
         self.columns: dict[int, Array] = {}
 
-    def column(self, wanted: int, urgency: Array) -> Array:
+    def column(self, wanted: int, lengths: Array, left: float) -> Array:
         if wanted not in self.columns:
-            likely = [entry for entry in np.flatnonzero(urgency > 1).tolist() if entry not in self.columns]
+            likely = [entry for entry in np.flatnonzero(lengths < left).tolist() if entry not in self.columns]
             entries = likely if len(likely) > 8 else [wanted]
             self.columns.update(zip(entries, self.factor.inverse_columns(entries).T, strict=True))
         return self.columns[wanted]

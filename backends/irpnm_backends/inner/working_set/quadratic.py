@@ -9,12 +9,12 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, norm
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.symmetric import Diagonal, LowRank
+from irpnm_atoms.symmetric import Diagonal, LowRank, Symmetric
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.scales import valid_metric
 from irpnm_backends.inner.coordinates import Descent, ramps
 from irpnm_backends.inner.momentum import Fista
-from irpnm_backends.inner.working_set.kinks import iterated_point, newton_point
+from irpnm_backends.inner.working_set.kinks import NewtonSystem, iterated_point
 from irpnm_backends.linalg.narrowed import Narrowed
 from irpnm_backends.linalg.restricted import SMALL_WORK, Restricted
 
@@ -48,6 +48,9 @@ class Quadratic(Fista):
         self._root, self._unit = np.sqrt(metric), 1 / metric
         self._single_precision, self._rounded = single_precision, False
         self._exact = y, slope
+        self._spent = 0.0  # on steps since the last Newton step
+        self._resumed = False  # more solves are then likely to follow, and a factor serves them all
+        self._system: NewtonSystem | None = None  # the last that was factorised
 
     def residual(self, y: Array, gradient: Array) -> float:
         return norm(self._root * (y - self.g.prox(y - self._unit * gradient, self._unit)))
@@ -59,7 +62,7 @@ class Quadratic(Fista):
     def resume(self, y: Array, slope: Array) -> None:
         """Go on with the same G, from a point where the slope is another."""
         self.restart(y, slope)
-        self._exact = y, slope
+        self._exact, self._resumed = (y, slope), True
 
     def _refresh(self) -> None:
         """Rid the gradient of the errors of float32."""
@@ -77,7 +80,7 @@ class Quadratic(Fista):
             self._newton(_NEWTON_OVERHEAD + _BATCH * (self.G.work + _OVERHEAD), wanted, monitor)
         residual = trusted = self.residual(self.y, self.gradient)
         patience = 0.5 if self.is_small else 1.5  # work spent on steps before a Newton step, over its cost
-        spent, last = 0.0, _MOST_BATCHES
+        last = _MOST_BATCHES
         resting, wait = None, 1  # the entries that a batch left alone, and the first batch to trust that
         for count in range(batches):
             if residual <= wanted or count > last:
@@ -86,7 +89,8 @@ class Quadratic(Fista):
             before = self.y
             batch = self._advance(count, wanted)
             rested, resting = resting, self.y == before
-            previous, residual, spent = residual, self.residual(self.y, self.gradient), spent + batch
+            previous, residual = residual, self.residual(self.y, self.gradient)
+            self._spent += batch
             if self._rounded and residual <= max(wanted, _ROUNDING * trusted):
                 self._refresh()
                 residual = trusted = self.residual(self.y, self.gradient)
@@ -96,8 +100,9 @@ class Quadratic(Fista):
                 ahead = (
                     np.log(residual / (wanted or 1e-300)) / np.log(max(previous / residual, 1.001)) * batch
                 )
-                if (found := self._newton(min(spent / patience, ahead), wanted, monitor)) is not None:
-                    spent, patience = 0.0, patience * (1 if found else 2)
+                budget = min(self._spent / patience, math.inf if self._resumed else ahead)
+                if (found := self._newton(budget, wanted, monitor)) is not None:
+                    self._spent, patience = 0.0, patience * (1 if found else 2)
                     residual = self.residual(self.y, self.gradient)
                 elif count >= wait and ahead > _LONG_WAY * batch and self._iterable(rested != resting):
                     found = self._newton(math.inf, wanted, monitor, iterated=True)
@@ -134,9 +139,11 @@ class Quadratic(Fista):
         free = jacobian.support().nonzero()[0]
         inverse = G.precondition if isinstance(G, Narrowed) and G.inverse else None
         iterated = iterated or inverse is not None
+        system = self._system if self._system and self._system.serves(jacobian, free) else None
         # A curved penalty needs several Newton steps, so it affords smaller ones.
         if not free.size or not (
             iterated
+            or system
             or (
                 free.size <= _MOST_FACTORISED // (1 if g.separable else 3)
                 and isinstance(jacobian, Diagonal | LowRank)
@@ -155,23 +162,28 @@ class Quadratic(Fista):
                 )
                 self._rounded = False  # the gradient has not seen these products
             else:
-                assert isinstance(jacobian, Diagonal | LowRank)
-                matrix = G.block(free)
-                matrix.flat[:: free.size + 1] *= 1 + 1e-13
-                reached = newton_point(g, jacobian, free, matrix, near, slope, pull, step)
+                self._system = system = system or self._factorised(jacobian, free, step)
+                reached = system.point(near, slope, pull, step)
         except np.linalg.LinAlgError:
             return False
+        value = g.value(y)
         for length in (1.0, 0.3, 0.05):
             trial = g.project(reached if length == 1 else near + length * (reached - near))
             gradient = self.gradient + self.G.apply(trial - y)
-            gain = g.value(y) - g.value(trial) - float((self.gradient + gradient) @ (trial - y)) / 2
-            tied = gain > -1e-14 * abs(g.value(y)) and self.residual(trial, gradient) < self.residual(
-                y, self.gradient
-            )
-            if gain > 0 or tied:
+            gain = value - g.value(trial) - float((self.gradient + gradient) @ (trial - y)) / 2
+            if gain > 0 or (
+                gain > -1e-14 * abs(value)
+                and self.residual(trial, gradient) < self.residual(y, self.gradient)
+            ):
                 self.restart(trial, gradient)
                 return length == 1
         return False
+
+    def _factorised(self, jacobian: Symmetric, free: Array, step: PerEntry) -> NewtonSystem:
+        assert isinstance(jacobian, Diagonal | LowRank)
+        matrix = self.G.block(free)
+        matrix.flat[:: free.size + 1] *= 1 + 1e-13
+        return NewtonSystem(self.g, jacobian, free, matrix, step)
 
 
 class Coordinatewise(Quadratic):

@@ -8,8 +8,9 @@ from irpnm_atoms.arrays import Array
 from irpnm_backends.inner.subproblem import Subproblem
 from irpnm_backends.inner.working_set.support import divisible
 
-_FIRST_SIZE = 100
+_FIRST_SIZE = 50
 _FIRST_GROUPS = 20
+_REMOTE_FIRST_SIZE = 1000
 _STEPPED_SHARE = 25  # a few steps on this share of the columns cost less than one pass over all
 _CACHED = 4e6  # dense entries; a pass over fewer costs less than the Python of a round
 _SWEPT_SHARE = 4  # coordinate descent soon drops the columns that it does not need
@@ -23,7 +24,7 @@ class Chooser:
         self.divided, self.reach = divisible(self.g), 2.0 if remote else 1.1
         self.labels = None if self.divided.separable else self.divided.groups()
         maps = [operator for operator, _ in subproblem.curvature.parts]
-        self.rows, self.first = sum(A.shape[0] for A in maps), _FIRST_SIZE * (10 if remote else 1)
+        self.rows, self.first = sum(A.shape[0] for A in maps), _REMOTE_FIRST_SIZE if remote else _FIRST_SIZE
         if all(A.sparse and A.explicit for A in maps) or sum(A.entries for A in maps) > _CACHED:
             self.first = max(self.first, self.g.size // (_SWEPT_SHARE if sweeps else _STEPPED_SHARE))
 

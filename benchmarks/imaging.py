@@ -4,7 +4,7 @@
 
 With least squares, a peer runs until its objective is within 10⁻⁵ of ours, or for `--cap` times our time.
 With `--robust`, the loss is `studentt`, the data has spikes, and the yardstick is `benchmarks.baseline`.
-Its hindsight takes 12,000 steps: about half an hour in all at full size, and a minute with `--shrink 4`.
+Its hindsight takes 12,000 steps: about 35 minutes in all at full size, and a minute with `--shrink 4`.
 """
 
 from __future__ import annotations
@@ -28,8 +28,9 @@ def measure(name: str, arguments: argparse.Namespace) -> dict[str, Any]:
     rng = np.random.default_rng(arguments.seed)
     case = CASES[name](arguments.shrink, rng)
     b = case.observed(rng, spikes=arguments.robust)
+    case.problem(b, arguments.robust).solve(time_limit=1)  # loading compiled code is not counted
     with peak_memory() as peak:
-        ours = timed(lambda: case.problem(b, arguments.robust).solve(time_limit=120), repeats=1)
+        ours = timed(lambda: case.problem(b, arguments.robust).solve(time_limit=300), repeats=3)
     result = ours.value
     row = {"case": name, "status": result.status, "ours (s)": ours.seconds, "peak (MB)": peak.megabytes}
     if arguments.robust:

@@ -17,6 +17,7 @@ from irpnm_backends.linalg.precision import fits_single
 
 _MOST_REMEMBERED = 3000
 _WORTH_ARRANGING = 300
+_FEW_SPARSE = 200  # sparse columns whose dense Gram matrix is factorised in the time of a few sweeps
 _SMALL_BLOCK = 30_000  # entries, which take as long to copy as a few products take to start
 SMALL_WORK = 5e5  # flops of a product that take about as long as the Python around it
 _CHEAP_GRAM = 3e7  # flops
@@ -89,11 +90,15 @@ class GramCache:
             self.place[kept] = np.arange(kept.size)
         return np.concatenate([self.known, new])
 
+    def nearly_has(self, index: Array) -> bool:
+        """Whether these columns are few, and their Gram matrix is known but for a thin border."""
+        return index.size <= _FEW_SPARSE and 5 * np.count_nonzero(self.place[index] < 0) <= index.size
+
     def gram(self, index: Array) -> Array:
         """Not to be written into."""
         new = index[self.place[index] < 0]
         crowded = self.known.size + new.size > max(_MOST_REMEMBERED, index.size)
-        if new.size and (self.remote or self.compiled or crowded):
+        if new.size and (self.remote or crowded or (self.compiled and not self.nearly_has(index))):
             self._forget()
             new = index
         if new.size:
@@ -120,10 +125,12 @@ class GramCache:
         self.known = np.concatenate([self.known, new])
 
     def _keep(self, columns: Explicit) -> None:
-        """Small blocks are joined, since a path adds a few columns at each point."""
+        """Small and sparse blocks are joined, since a path adds a few columns at each point."""
         last = self._rooted[-1] if self._rooted else None
         if isinstance(last, np.ndarray) and isinstance(columns, np.ndarray) and last.size < _SMALL_BLOCK:
             self._rooted[-1] = np.concatenate([last.T, columns.T]).T
+        elif sp.issparse(last) and sp.issparse(columns):
+            self._rooted[-1] = sp.hstack([last, columns], format="csc")
         else:
             self._rooted.append(columns)
 
@@ -178,7 +185,9 @@ class Restricted:
             self._unrooted = (columns := A.columns(index)), D, columns.T
             self.work = _SPARSE_ENTRY * (columns.size + _PASSES_OF_A_ROOT * rows)
             own = squared_column_norms(columns, D.diagonal())
-        elif cache.remote or (cheap and not self.sparse and index.size <= _MOST_REMEMBERED):
+        elif cache.remote or (
+            cache.nearly_has(index) if self.sparse else cheap and index.size <= _MOST_REMEMBERED
+        ):
             self._gram = cache.gram(index)
             self.work, own = 2.0 * index.size**2, self._gram.diagonal()
         else:

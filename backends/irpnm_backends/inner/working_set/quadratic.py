@@ -26,6 +26,7 @@ _SWEEPS = 25  # in a batch of coordinate descent; entries that it drops wait for
 _MOST_FACTORISED = 3000
 _SETTLED = 0.01  # the share of the entries that may still come to rest or leave it
 _LONG_WAY = 1.5  # batches still to go, from which conjugate gradients, at twice their rate, repay a start
+_QUICK = 0.3  # a Newton step that leaves less of the residual has found the active set
 _ROUNDING = 1e-4  # the fall of the residual after which the errors of float32 would show
 
 
@@ -57,7 +58,7 @@ class Quadratic(Fista):
 
     def like(self, G: Restricted | Narrowed, y: Array, slope: Array) -> Quadratic:
         """Another quadratic on the same entries."""
-        return type(self)(G, self.g, y, slope, self._metric, self._single_precision)
+        return quadratic_on(G, self.g)(G, self.g, y, slope, self._metric, self._single_precision)
 
     def resume(self, y: Array, slope: Array) -> None:
         """Go on with the same G, from a point where the slope is another."""
@@ -103,7 +104,7 @@ class Quadratic(Fista):
                 budget = min(self._spent / patience, math.inf if self._resumed else ahead)
                 if (found := self._newton(budget, wanted, monitor)) is not None:
                     self._spent, patience = 0.0, patience * (1 if found else 2)
-                    residual = self.residual(self.y, self.gradient)
+                    residual = self._follow_up(residual if found else 0.0, budget, wanted, monitor)
                 elif count >= wait and ahead > _LONG_WAY * batch and self._iterable(rested != resting):
                     found = self._newton(math.inf, wanted, monitor, iterated=True)
                     wait, residual = (
@@ -112,6 +113,13 @@ class Quadratic(Fista):
                     )
         self._refresh()
         return residual <= needed
+
+    def _follow_up(self, before: float, budget: float, wanted: float, monitor: Monitor) -> float:
+        """More Newton steps while each cuts the residual well, from `before` on. Returns the last one."""
+        residual = self.residual(self.y, self.gradient)
+        while wanted < residual < _QUICK * before and self._newton(budget, wanted, monitor) is not None:
+            before, residual = residual, self.residual(self.y, self.gradient)
+        return residual
 
     def _iterable(self, changed: Array) -> bool:
         """Whether conjugate gradients should stand in for a factor. Single entries cross kinks too often."""
@@ -204,3 +212,9 @@ class Coordinatewise(Quadratic):
         y, image, read = self._descent.run(self.y, self.gradient, wanted, budget)
         self.restart(y, self.gradient + image @ G.columns + G.shift * (y - self.y))
         return (1 + read / entries) * G.work + _OVERHEAD
+
+
+def quadratic_on(G: Restricted | Narrowed, g: Penalty) -> type[Quadratic]:
+    """Coordinate descent where it is compiled and G is held as columns."""
+    swept = isinstance(G, Restricted) and G.cache.compiled and G.columns is not None
+    return Coordinatewise if swept and ramps(g) is not None else Quadratic

@@ -20,7 +20,7 @@ from irpnm_backends.form.scales import scaled_residual
 from irpnm_backends.inner.coordinates import ramps
 from irpnm_backends.inner.subproblem import Candidate, InnerSolver, Step, Subproblem
 from irpnm_backends.inner.working_set.choice import Chooser
-from irpnm_backends.inner.working_set.quadratic import Coordinatewise, Quadratic
+from irpnm_backends.inner.working_set.quadratic import Quadratic, quadratic_on
 from irpnm_backends.inner.working_set.refinement import refined
 from irpnm_backends.inner.working_set.support import divisible
 from irpnm_backends.linalg.curvature import Curvature, exact_curvature, part_images
@@ -128,9 +128,10 @@ class WorkingSet:
                 return None
             whole = index.size == y.size
             index = index if whole or cache is None else cache.arranged(index)
-            small = (Coordinatewise if sweeps else Quadratic)(
-                _on_columns(G, cache, index),
-                problem.g if whole else chooser.divided.take(index),
+            restricted, g = _on_columns(G, cache, index), problem.g if whole else chooser.divided.take(index)
+            small = quadratic_on(restricted, g)(
+                restricted,
+                g,
                 y[index],
                 gradient[index],
                 collapse(take(subproblem.metric, index)),

@@ -28,4 +28,5 @@ bench: .venv/bench.installed
 .PRECIOUS: .venv/%.installed
 .venv/%.installed: pyproject.toml | .venv/bin/pip
 	.venv/bin/python -m pip install --quiet --editable ".[$*]"
+	.venv/bin/python -m compileall -q irpnm_model atoms backends
 	touch $@

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irpnm_atoms.arrays import Array
-from irpnm_backends import curved, plan, starts
+from irpnm_backends import plan, starts
 from irpnm_backends.conclusion import Conclusion
 from irpnm_backends.form.canonical import Canonical, Point
 from irpnm_backends.form.curved import Curved
@@ -109,6 +109,8 @@ def _filled(x: Array) -> Array:
 
 
 def _solve_curved(problem: Curved, backend: Backend, request: Request, monitor: Monitor) -> Outcome:
+    from irpnm_backends import curved
+
     assert isinstance(backend, IRPNM)
     monitor.observers, monitor.onlookers = request.observers, request.onlookers
     multipliers = _usable(problem, request.multipliers) or problem.no_multipliers()

@@ -1,4 +1,7 @@
-"""Choosing the solver of the subproblems from a model's traits."""
+"""Choosing the solver of the subproblems from a model's traits.
+
+A solver is imported by its row, so that a first solve waits only for those that it considers.
+"""
 
 from __future__ import annotations
 
@@ -10,31 +13,21 @@ import numpy as np
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.smooth.base import Smooth
-from irpnm_backends.comparison import fista, gipn, zerofpr
 from irpnm_backends.form.canonical import Canonical
 from irpnm_backends.form.curved import Curved
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.options import FISTA, GIPN, IRPNM, Backend, Comparison, ZeroFPR
-from irpnm_backends.form.request import Plan, Start
+from irpnm_backends.form.request import TRAIL, Plan, Start
 from irpnm_backends.inner import completion
-from irpnm_backends.inner.central_path import TRAIL, CentralPath, polyhedral_terms
-from irpnm_backends.inner.conic.solver import ConicSolver
-from irpnm_backends.inner.conic.suitability import quick
-from irpnm_backends.inner.douglas_rachford.solver import DouglasRachford
-from irpnm_backends.inner.linear import LinearSolver
-from irpnm_backends.inner.multipliers.method import MethodOfMultipliers
-from irpnm_backends.inner.primal_dual.solver import PrimalDual
 from irpnm_backends.inner.primal_dual.suitability import worthwhile_steps
-from irpnm_backends.inner.relay import Relay
+from irpnm_backends.inner.relay import Deferred, Relay
 from irpnm_backends.inner.snalm import SNALM
-from irpnm_backends.inner.specialists import Deferred, specialist
 from irpnm_backends.inner.subproblem import InnerSolver
-from irpnm_backends.inner.switching import Switching
+from irpnm_backends.inner.switching import Budgeted, Switching
 from irpnm_backends.inner.working_set.solver import WorkingSet, reasons
 from irpnm_backends.linalg.diagonalised import mapped_terms, structure
 from irpnm_backends.linalg.systems import readable
 from irpnm_backends.newton.algorithm import minimise
-from irpnm_backends.newton.nonlinear import marquardt
 from irpnm_backends.newton.thresholding import method as thresholding
 
 _RIVAL = "SNALM takes over whenever it makes more progress for the same work."
@@ -52,6 +45,8 @@ class Choice(NamedTuple):
 def describe(problem: Canonical, options: Backend) -> Plan:
     """Raises ModelError for a model that this backend cannot solve."""
     if isinstance(problem, Curved):
+        from irpnm_backends.newton.nonlinear import marquardt
+
         return marquardt.describe(problem, options)
     if not problem.g.weakly_convex:
         return thresholding.describe(problem, options)
@@ -79,10 +74,16 @@ def run(problem: Canonical, start: Start, monitor: Monitor, options: Backend) ->
     if not problem.g.weakly_convex:
         return thresholding.minimise(problem.resumed(start.x, start.previous), monitor)
     if isinstance(options, FISTA):
+        from irpnm_backends.comparison import fista
+
         return fista.minimise(problem.at(start.x), options.restart, monitor)
     if isinstance(options, ZeroFPR):
+        from irpnm_backends.comparison import zerofpr
+
         return zerofpr.minimise(problem.at(start.x), int(options.memory), monitor)
     if isinstance(options, GIPN):
+        from irpnm_backends.comparison import gipn
+
         return gipn.minimise(problem.at(start.x), options, monitor)
     assert isinstance(options, IRPNM)
     _avoid_page_faults()
@@ -140,6 +141,8 @@ def _linear(problem: Canonical, options: IRPNM) -> Choice | None:
     if options.inner != "auto" or weights is None or np.any(weights):
         return None
     reason = "There is no nonsmooth term, so each subproblem is one linear system."
+    from irpnm_backends.inner.linear import LinearSolver
+
     return Choice(
         "linear solves", (reason,), lambda _: LinearSolver(options.max_inner, options.single_precision)
     )
@@ -194,7 +197,9 @@ def _douglas_rachford(problem: Canonical, options: IRPNM) -> Choice | None:
     if options.inner == "auto" and not best and worthwhile_steps(problem):
         return None
 
-    def splitting(_: dict[str, Any]) -> DouglasRachford:
+    from irpnm_backends.inner.douglas_rachford.solver import DouglasRachford
+
+    def splitting(_: dict[str, Any]) -> Budgeted:
         return DouglasRachford(options.max_inner, options.single_precision)
 
     if options.inner == "splitting":
@@ -217,6 +222,8 @@ def _primal_dual(problem: Canonical, options: IRPNM) -> Choice | None:
         return None
     why = ["Newton systems are dear, so primal-dual splitting steps come first, while they make headway."]
 
+    from irpnm_backends.inner.primal_dual.solver import PrimalDual
+
     def build(kept: dict[str, Any]) -> InnerSolver:
         if not problem.coupled:
             return Relay(PrimalDual(kept, options, steps), SNALM(options.max_inner))
@@ -229,6 +236,8 @@ def _primal_dual(problem: Canonical, options: IRPNM) -> Choice | None:
 
 
 def _specialist(problem: Canonical, options: IRPNM) -> Choice | None:
+    from irpnm_backends.inner.specialists import specialist
+
     if (found := specialist(problem, options)) is None:
         return None
 
@@ -239,9 +248,14 @@ def _specialist(problem: Canonical, options: IRPNM) -> Choice | None:
 
 
 def _central_path(problem: Canonical, options: IRPNM) -> Choice | None:
+    from irpnm_backends.inner.central_path import CentralPath, polyhedral_terms
+
     if (terms := polyhedral_terms(problem)) is None:
         return None
     why = _needs_multipliers(problem), "Every nonsmooth term is piecewise linear, and the maps can be stored."
+    from irpnm_backends.inner.conic.solver import ConicSolver
+    from irpnm_backends.inner.multipliers.method import MethodOfMultipliers
+
     return Choice(
         "the central path",
         why,
@@ -250,12 +264,17 @@ def _central_path(problem: Canonical, options: IRPNM) -> Choice | None:
 
 
 def _conic(problem: Canonical, options: IRPNM) -> Choice | None:
+    from irpnm_backends.inner.conic.suitability import quick
+
     if not quick(problem):
         return None
     why = (
         _needs_multipliers(problem),
         "Every term can be written with cones, and the programme is small or sparse.",
     )
+    from irpnm_backends.inner.conic.solver import ConicSolver
+    from irpnm_backends.inner.multipliers.method import MethodOfMultipliers
+
     return Choice("Clarabel", why, lambda _: Relay(ConicSolver(), MethodOfMultipliers(options)))
 
 
@@ -266,6 +285,9 @@ def _method_of_multipliers(problem: Canonical, options: IRPNM) -> Choice:
         else "A map is known by its products alone, so Newton systems are solved by conjugate gradients."
     )
     why = _needs_multipliers(problem), reason
+    from irpnm_backends.inner.conic.solver import ConicSolver
+    from irpnm_backends.inner.multipliers.method import MethodOfMultipliers
+
     return Choice(
         "a semismooth method of multipliers",
         why,

@@ -17,7 +17,6 @@ from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.monitor import Certificate, Iteration, Monitor, Multipliers, Observer, Stop, Visit
 from irpnm_backends.form.options import IRPNM, Backend
 from irpnm_backends.form.request import Start
-from irpnm_backends.inner.primal_dual.narrowing import narrowed
 from irpnm_backends.newton.thresholding.method import against_origin, weakly_convex_start
 from irpnm_backends.verdict.feasibility import DistanceInside
 from irpnm_backends.verdict.guards import require_numbers
@@ -38,6 +37,8 @@ def chosen(problem: Canonical, start: Start, monitor: Monitor, backend: Backend)
         monitor.offer(point := problem.at(x), Certificate.untested(problem))
         if _narrowing_suits(problem):
             single = not isinstance(backend, IRPNM) or backend.single_precision
+            from irpnm_backends.inner.primal_dual.narrowing import narrowed
+
             x, multipliers = narrowed(point, start.workspace, single, monitor)
         else:
             x, multipliers = _from_surrogate(problem, start, monitor)

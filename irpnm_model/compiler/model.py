@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from irpnm_atoms.errors import ModelError
-from irpnm_model.compiler.reading.epigraphs import Derived
+from irpnm_model.compiler.reading.derived import Derived
 from irpnm_model.compiler.reading.facts import Premise
-from irpnm_model.compiler.reading.reader import Note, Reader
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression, leaves
 from irpnm_model.language.leaves import Constant, Parameter, Variable
 from irpnm_model.language.node import brief, postorder
 from irpnm_model.language.operations import Add, Negation, Product, Quotient
 from irpnm_model.language.terms import Atom
+
+if TYPE_CHECKING:
+    from irpnm_model.compiler.reading.reader import Note
 
 
 class Link(NamedTuple):
@@ -167,6 +169,8 @@ class Model:
         requirements = [_requirement(constraint) for constraint in stated]
         plain = all(map(_is_term, self.objective.summands))
         if not (plain and all(requirements)):
+            from irpnm_model.compiler.reading.reader import Reader
+
             reader = Reader(stated)
             for constraint, requirement in zip(stated, requirements, strict=True):
                 if requirement is None:

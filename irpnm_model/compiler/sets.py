@@ -23,7 +23,7 @@ from irpnm_model.compiler.lowering import Lowering
 from irpnm_model.compiler.model import Requirement
 from irpnm_model.compiler.pieces import Piece
 from irpnm_model.compiler.reading.data import gathered
-from irpnm_model.compiler.reading.epigraphs import Derived
+from irpnm_model.compiler.reading.derived import Derived
 from irpnm_model.compiler.reading.refusals import not_convex_set
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import as_value

@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 
 from irpnm_atoms.arrays import Shape, probe
-from irpnm_atoms.contract.maps import check_map
-from irpnm_atoms.contract.penalty import check_penalty
 from irpnm_atoms.contract.report import ContractReport, Finding
-from irpnm_atoms.contract.smooth import check_smooth
 from irpnm_atoms.errors import AssumptionError, ModelError
 from irpnm_atoms.smooth.base import Smooth
 from irpnm_model.language.leaves import Variable
@@ -42,6 +39,9 @@ def check_atom(atom: Any, /, *, shape: int | Shape | None = None, **constants: A
         name = getattr(atom, "name", "The atom")
         return ContractReport(name, (Finding("fit for its role", False, str(error), {}),))
     function: Any = term.function()
+    from irpnm_atoms.contract.penalty import check_penalty
+    from irpnm_atoms.contract.smooth import check_smooth
+
     findings = check_smooth(function) if isinstance(function, Smooth) else check_penalty(function)
     runs = findings[0].ok  # else the code may raise at any call
     if runs and getattr(function, "expands", False):
@@ -61,6 +61,8 @@ def _check_map(candidate: Any) -> ContractReport:
         mapping = linear_map(candidate)
     except ModelError as error:
         return ContractReport("The map", (Finding("adjoint", False, str(error), {}),))
+    from irpnm_atoms.contract.maps import check_map
+
     return ContractReport(mapping.name, check_map(mapping.operator))
 
 

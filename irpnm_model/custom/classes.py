@@ -9,7 +9,6 @@ from typing import Any
 from irpnm_atoms.arrays import Array, Shape
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Function
-from irpnm_model.custom.adapters import PenaltyAdapter, SmoothAdapter
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.terms import Atom, atom
 
@@ -41,6 +40,8 @@ class _Kind:
     def build(self, shape: Shape, /, **values: Any) -> Function:
         user = copy.copy(self.user)
         vars(user).update(values)
+        from irpnm_model.custom.adapters import PenaltyAdapter, SmoothAdapter
+
         return PenaltyAdapter(user, shape) if isinstance(user, Penalty) else SmoothAdapter(user, shape)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, norm
 from irpnm_atoms.errors import ModelError
-from irpnm_backends import driver, multistart, plan
+from irpnm_backends import driver, plan
 from irpnm_backends.form.canonical import Point
 from irpnm_backends.form.monitor import Iteration, Multipliers, Observer
 from irpnm_backends.newton.thresholding.method import stated_step
@@ -157,6 +157,8 @@ def _solve_block(compiled: Compiled, request: driver.Request, options: Options) 
     first = driver.solve(problem, options.backend, request)
     if options.starts == 1 or problem.convex or first.status not in ("converged", "max_iter", "stalled"):
         return first
+    from irpnm_backends import multistart
+
     seeds = multistart.seeds(options.seed, options.starts - 1)
     search = multistart.Search(problem, options.backend, first, request)
     return search.best(first, run_all(options.executor, multistart.attempt, search, seeds))

@@ -24,7 +24,7 @@ SLACK = 1e-9
 _DUST = 1e-12  # of a typical entry: what a map and its inverse leave of a zero
 
 
-class Balls(NamedTuple):
+class DualBalls(NamedTuple):
     """Euclidean balls round zero, each of `width` entries that lie `stride` apart."""
 
     radius: float
@@ -154,10 +154,10 @@ class Penalty(Function):
         """w, if the value is Σ w_g‖x_g‖ over `groups()`."""
         return None
 
-    def dual_balls(self) -> Balls | None:
+    def dual_balls(self) -> DualBalls | None:
         """The domain of the conjugate, if the value is one weight times a sum of norms of equal groups."""
         weights = self.l1_weights()
-        return Balls(float(weights), 1, 1) if weights is not None and is_scalar(weights) else None
+        return DualBalls(float(weights), 1, 1) if weights is not None and is_scalar(weights) else None
 
     def slopes(self) -> tuple[PerEntry, PerEntry] | None:
         """(low, high), if the value is Σ max(lowᵢ·xᵢ, highᵢ·xᵢ)."""

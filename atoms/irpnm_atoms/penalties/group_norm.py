@@ -24,7 +24,7 @@ from irpnm_atoms.function import Formulas
 from irpnm_atoms.group_jacobian import GroupJacobian
 from irpnm_atoms.grouping import AxisPartition, Partition, along_axis, partition, read_groups
 from irpnm_atoms.maps.explicit import Selection
-from irpnm_atoms.penalties.base import Balls, Penalty, largest_ratio
+from irpnm_atoms.penalties.base import DualBalls, Penalty, largest_ratio
 from irpnm_atoms.penalties.unfolded import Unfolded
 from irpnm_atoms.symmetric import Symmetric
 
@@ -109,9 +109,9 @@ class GroupNorm(Penalty):
     def group_weights(self) -> Array:
         return per_entry(self.weights, self.parts.count)
 
-    def dual_balls(self) -> Balls | None:
+    def dual_balls(self) -> DualBalls | None:
         regular = isinstance(self.parts, AxisPartition) and is_scalar(self.weights)
-        return Balls(float(self.weights), *self.parts.shape[1:]) if regular else None  # type: ignore[attr-defined]
+        return DualBalls(float(self.weights), *self.parts.shape[1:]) if regular else None  # type: ignore[attr-defined]
 
     def take(self, index: Index) -> GroupNorm:
         labels = self.parts.labels[index]

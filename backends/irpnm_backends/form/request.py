@@ -9,6 +9,8 @@ from irpnm_atoms.arrays import Array
 from irpnm_backends.form.canonical import Point
 from irpnm_backends.form.monitor import Multipliers
 
+TRAIL = "the central path's trail"  # its key in a workspace
+
 
 class Plan(NamedTuple):
     """How a model will be solved, and why, in sentences for the user."""

@@ -22,6 +22,7 @@ from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.symmetric import Diagonal
 from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.monitor import Monitor, Multipliers
+from irpnm_backends.form.request import TRAIL
 from irpnm_backends.form.scales import squared_rows, valid_metric
 from irpnm_backends.inner.judge import Judge
 from irpnm_backends.inner.multipliers.finish import finish
@@ -32,7 +33,6 @@ from irpnm_backends.linalg.saddle import Compliant
 from irpnm_backends.linalg.systems import NewtonSystem, readable
 from irpnm_backends.verdict.stopping import tolerances
 
-TRAIL = "the central path's trail"  # its key in a workspace
 _MOST_STEPS = 80
 _STIFFEST = 1e14
 _EQUALITY = 1e9

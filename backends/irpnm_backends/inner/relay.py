@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from irpnm_backends.form.monitor import Monitor
@@ -34,3 +35,22 @@ class Relay:
     def pursue(self, step: Step, monitor: Monitor) -> Candidate | None:
         pursuer = next((solver for solver in self.solvers if isinstance(solver, Pursuer)), None)
         return None if pursuer is None else pursuer.pursue(step, monitor)
+
+
+class Deferred:
+    """An inner solver that is chosen and made only if it is needed."""
+
+    name = "deferred"
+
+    def __init__(self, build: Callable[[], InnerSolver]) -> None:
+        self._build = build
+        self._solver: InnerSolver | None = None
+
+    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
+        solver = self._solver = self._solver or self._build()
+        found = solver.solve(subproblem, monitor)
+        self.name = solver.name
+        return found
+
+    def pursue(self, step: Step, monitor: Monitor) -> Candidate | None:
+        return self._solver.pursue(step, monitor) if isinstance(self._solver, Pursuer) else None

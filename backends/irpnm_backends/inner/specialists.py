@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from irpnm_backends.form.canonical import Canonical
-from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.options import IRPNM
 from irpnm_backends.inner import dual_descent, dual_newton, pooling, radial
 from irpnm_backends.inner.snalm import SNALM
-from irpnm_backends.inner.subproblem import Candidate, InnerSolver, Pursuer, Step, Subproblem
+from irpnm_backends.inner.subproblem import InnerSolver
 from irpnm_backends.inner.working_set.solver import WorkingSet, reasons
 
 
@@ -60,22 +59,3 @@ def specialist(problem: Canonical, options: IRPNM) -> Specialist | None:
     """The first that suits."""
     rows = (_pooling, _dual_descent, _dual_newton, _radial)
     return next((found for row in rows if (found := row(problem, options))), None)
-
-
-class Deferred:
-    """An inner solver that is chosen and made only if it is needed."""
-
-    name = "deferred"
-
-    def __init__(self, build: Callable[[], InnerSolver]) -> None:
-        self._build = build
-        self._solver: InnerSolver | None = None
-
-    def solve(self, subproblem: Subproblem, monitor: Monitor) -> Candidate:
-        solver = self._solver = self._solver or self._build()
-        found = solver.solve(subproblem, monitor)
-        self.name = solver.name
-        return found
-
-    def pursue(self, step: Step, monitor: Monitor) -> Candidate | None:
-        return self._solver.pursue(step, monitor) if isinstance(self._solver, Pursuer) else None

@@ -92,7 +92,7 @@ class GramCache:
 
     def nearly_has(self, index: Array) -> bool:
         """Whether these columns are few, and their Gram matrix is known but for a thin border."""
-        return index.size <= _FEW_SPARSE and 5 * np.count_nonzero(self.place[index] < 0) <= index.size
+        return index.size <= _FEW_SPARSE and 5 * int(np.count_nonzero(self.place[index] < 0)) <= index.size
 
     def gram(self, index: Array) -> Array:
         """Not to be written into."""

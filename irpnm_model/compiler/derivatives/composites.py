@@ -9,7 +9,6 @@ from irpnm_atoms.errors import AssumptionError
 from irpnm_atoms.smooth.base import ScaledSmooth, Smooth
 from irpnm_atoms.smooth.summed import Summed
 from irpnm_backends.form.curved import Composite
-from irpnm_model.compiler.derivatives.tape import Tape
 from irpnm_model.compiler.lowering import Lowering
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.node import brief
@@ -53,4 +52,6 @@ class Composites:
             )
             joined = Concatenation([atom.argument for atom in atoms])
             argument = self._joined.setdefault(tuple(map(id, atoms)), joined)
+        from irpnm_model.compiler.derivatives.tape import Tape
+
         return Nonlinear(Composite(function, Tape(argument, self._lowering, build), label), atoms)

@@ -3,65 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, Shape
+from irpnm_atoms.arrays import Shape
 from irpnm_atoms.epigraphs.entrywise import EntrywiseEpigraph
 from irpnm_atoms.epigraphs.norms import NormCones
 from irpnm_atoms.grouping import partition
 from irpnm_atoms.penalties.balls import Balls
-from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.smooth.log_sum_exp import LogSumExp
 from irpnm_model.catalogue.smooth import poisson
 from irpnm_model.compiler.lowering import Auxiliary
 from irpnm_model.compiler.reading.curvature import Composition
 from irpnm_model.compiler.reading.data import Data, addends, datum, over, spread, times
+from irpnm_model.compiler.reading.derived import ONE, Bound, Derived, Origin
 from irpnm_model.compiler.reading.expansion import is_linear
 from irpnm_model.compiler.reading.facts import Memo, nonaffine
 from irpnm_model.compiler.reading.spellings import Reading
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression, as_expression
 from irpnm_model.language.leaves import Variable
-from irpnm_model.language.node import Pieces
 from irpnm_model.language.reductions import Reduction
 from irpnm_model.language.shaping import concatenate, picked, stack
 from irpnm_model.language.terms import Atom, atom
-
-_ONE = as_expression(1.0)
-Build = Callable[[Atom], Any]  # gives an atom's numerics at the parameters' values
-Bound = slice | Callable[[Array], Array]
-
-
-class Origin(NamedTuple):
-    """The constraint that some derived ones state together. If it is the user's, it is `owned`, and its dual
-    value is the sum of the multipliers of its bound over `divisor`."""
-
-    constraint: Constraint
-    owned: bool = True
-    divisor: Expression = _ONE
-
-    @property
-    def owner(self) -> Constraint | None:
-        return self.constraint if self.owned else None
-
-
-class Derived(Constraint):
-    """A part of `origin`, whose bound has the shape `kept` here.
-
-    With the sense "in", the left side lies in the set that `member` builds, and `rows` of it are the bound.
-    Where the bound is data, `rows` takes the set's multiplier to the bound's.
-    """
-
-    origin: Origin
-    kept: Shape
-    member: Callable[[Build], Penalty]
-    rows: Bound
-
-    def _pieces(self, latex: bool) -> Pieces:
-        return (self.origin.constraint,)
 
 
 def rebuilt(node: Expression, args: Sequence[Expression]) -> Expression:
@@ -223,7 +189,7 @@ class Epigraphs:
             self._member(body, source, node.shape, lambda build: cones, slice(u.size, None))
         # At a solution the shares sum to 1, so their limit has the multiplier that the bound has.
         elif node.size == 1:
-            self.relate(poisson(u - bound.reshape(()), 0.0), _ONE, source, ())
+            self.relate(poisson(u - bound.reshape(()), 0.0), ONE, source, ())
         else:
             shares = self.stand_in(np.exp(u - spread(column, u.shape))).sum(node.axes, keepdims=True)
             self.relate(shares, as_expression(1.0), source, node.kept)

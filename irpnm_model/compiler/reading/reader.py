@@ -20,7 +20,8 @@ from irpnm_model.catalogue.nonsmooth import group_norm
 from irpnm_model.compiler.reading import families, refusals
 from irpnm_model.compiler.reading.curvature import CONVEX, Composition
 from irpnm_model.compiler.reading.data import Data, equals, peeled_once, spread, times, unscaled
-from irpnm_model.compiler.reading.epigraphs import Epigraphs, Origin, log_sum_exp_atom
+from irpnm_model.compiler.reading.derived import Origin
+from irpnm_model.compiler.reading.epigraphs import Epigraphs, log_sum_exp_atom
 from irpnm_model.compiler.reading.equivalents import Equivalents
 from irpnm_model.compiler.reading.expansion import Summand, Weight, expand, merged, summed
 from irpnm_model.compiler.reading.facts import Facts

@@ -18,7 +18,7 @@ from scipy.linalg.blas import daxpy, saxpy
 from irpnm_atoms import loops
 from irpnm_atoms.arrays import Array, PerEntry, is_scalar, norm
 from irpnm_atoms.maps.base import Operator
-from irpnm_atoms.penalties.base import Balls, Penalty
+from irpnm_atoms.penalties.base import DualBalls, Penalty
 from irpnm_backends.linalg.precision import fits_single
 
 FIRST_SHARE = 0.3  # of the mean curvature: a first σ, which the first few rounds correct
@@ -99,7 +99,7 @@ def _fresh(image: Array, argument: Array) -> bool:
     return image.flags.c_contiguous and image.flags.writeable and not np.may_share_memory(image, argument)
 
 
-def _fusable(h: Penalty) -> Balls | None:
+def _fusable(h: Penalty) -> DualBalls | None:
     """The loop takes single entries, neighbouring pairs, and groups across the whole first axis."""
     balls = h.dual_balls()
     if balls is None:

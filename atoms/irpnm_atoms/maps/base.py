@@ -12,6 +12,7 @@ from irpnm_atoms.arrays import Array, Explicit, PerEntry, Shape, is_scalar, norm
 from irpnm_atoms.memory import require_memory
 
 _PROBE_TOLERANCE = 1e-11
+_MANY = 2**16  # rows and columns, over which half the probes average as well
 _ROUGH_PROBES, _FINE_PROBES = 8, 24  # for the mean squared length of the columns, and for each one's
 
 
@@ -120,7 +121,9 @@ class Operator(ABC):
             images = (self.adjoint(probe(self.shape[0], seed, dtype)) for seed in range(count))
             return sum((np.square(image, dtype=float) for image in images), np.zeros(self.shape[1])) / count
 
-        rough = estimate(_ROUGH_PROBES, np.float32 if self.single_precision else float)
+        rough = estimate(
+            _ROUGH_PROBES // (1 + (min(self.shape) > _MANY)), np.float32 if self.single_precision else float
+        )
         sample = np.sort(rough[rough > 0])
         if not (sample.size and sample[-1] <= 1e4 * sample[sample.size // 20] < np.inf):
             return estimate(_FINE_PROBES, float)

@@ -13,6 +13,7 @@ import numpy as np
 from irpnm_atoms.arrays import Array, PerEntry, is_scalar, norm
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import Product
+from irpnm_backends.inner.fused import FusedShrinkage
 from irpnm_backends.inner.subproblem import Subproblem
 from irpnm_backends.linalg.diagonalised import Diagonalised
 from irpnm_backends.linalg.precision import SINGLE_ERROR, fits_single
@@ -106,16 +107,22 @@ class Window:
         dtype = model.precision(first, exacting=False)
         self._weights, self._first = np.asarray(self._weights, dtype), first.astype(dtype, copy=False)
         self._offset, self._move, self._previous, self._work = np.zeros((4, first.size), dtype)
+        self._fused = is_scalar(self._keep) and FusedShrinkage(model.g, step, self._z0, step * pair.s)
 
     def advance(self) -> float:
         """One iteration. Returns the size of the move over γ, with which the residual falls."""
         self._move, self._previous = move, previous = self._previous, self._move
         work = self._work
         if self._relaxation:
-            np.subtract(self._prox(self._offset), self._y0, out=work, casting="same_kind")
-            np.subtract(work, self._offset, out=move)
-            work += move
-            move += self._first
+            if self._fused and self._fused(self._offset, move):
+                np.subtract(self._offset, move, out=work)
+                work -= move
+                np.subtract(self._first, move, out=move)
+            else:
+                np.subtract(self._prox(self._offset), self._y0, out=work, casting="same_kind")
+                np.subtract(work, self._offset, out=move)
+                work += move
+                move += self._first
             self._subtract_image(work, move)
         else:
             move[:] = self._first

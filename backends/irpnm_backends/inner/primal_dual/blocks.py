@@ -15,14 +15,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg.blas import daxpy, saxpy
 
-from irpnm_atoms import loops
 from irpnm_atoms.arrays import Array, PerEntry, is_scalar, norm
 from irpnm_atoms.maps.base import Operator
-from irpnm_atoms.penalties.base import DualBalls, Penalty
-from irpnm_backends.linalg.precision import fits_single
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_backends.inner.fused import FusedShrinkage
 
 FIRST_SHARE = 0.3  # of the mean curvature: a first σ, which the first few rounds correct
-_FUSED_CHUNK = 512  # groups, whose entries stay in the first cache between two passes
 _LEAST_SHARE = 1e-6  # of its first σ, so that a constraint that was idle for long can still act
 
 
@@ -99,25 +97,16 @@ def _fresh(image: Array, argument: Array) -> bool:
     return image.flags.c_contiguous and image.flags.writeable and not np.may_share_memory(image, argument)
 
 
-def _fusable(h: Penalty) -> DualBalls | None:
-    """The loop takes single entries, neighbouring pairs, and groups across the whole first axis."""
-    balls = h.dual_balls()
-    if balls is None:
-        return None
-    return (
-        balls if (balls.width <= 2 if balls.stride == 1 else balls.width * balls.stride == h.size) else None
-    )
-
-
 class PenaltyBlock(Block):
     def __init__(self, h: Penalty, operator: Operator, offset: PerEntry, dual: Array, sigma: float) -> None:
         super().__init__(operator, offset, dual, sigma)
-        self.h, self._balls = h, _fusable(h)
+        self.h = h
 
     def _prepare(self) -> None:
         dtype = float if self.precise or not self.h.trusted else self.dtype
         self._point, self._base = cast(self._argument + self._scaled, dtype), cast(self._scaled, dtype)
         self._step = cast(1 / self.penalty, dtype)
+        self._fused = FusedShrinkage(self.h, self._step, self._point, self._base)
 
     def respond(self, change: Array) -> Array:
         wide = self._point.dtype != change.dtype
@@ -125,31 +114,15 @@ class PenaltyBlock(Block):
         return np.subtract(pulled, self._base, out=change, casting="same_kind")
 
     def _step_at(self, image: Array, expendable: bool, relaxation: float) -> None:
-        if not self._fused(image, self._factor, self._factor * (1 / relaxation - 1)):
+        if not self._fused(image, self._turn, self._factor, self._factor * (1 / relaxation - 1)):
             super()._step_at(image, expendable, relaxation)
         self._factor = relaxation
-
-    def _fused(self, image: Array, ahead: float, kept: float) -> bool:
-        """The dual step in one compiled pass, if there is a loop for it."""
-        balls = self._balls
-        if balls is None or not is_scalar(self._step) or not (kernels := loops.kernels(image)):
-            return False
-        if not fits_single(radius := balls.radius * self._step):
-            return False
-        real = self._point.dtype.type
-        numbers = np.float32(ahead), np.float32(kept), real(radius)
-        given = self._point, self._base, np.require(image, requirements=["C", "W"]), self._turn, numbers
-        if balls.stride > 1:
-            kernels.step_by_columns(*given, balls.stride, np.empty(_FUSED_CHUNK, real))
-        else:
-            (kernels.step_by_pairs if balls.width == 2 else kernels.step_by_entries)(*given)
-        return True
 
     def step_through(self, moved: Array, fall: Array) -> Array:
         """For an orthogonal K and a penalty that is P: the fall of x, given that of a gradient step."""
         K = self.operator
         image: Array = K.apply(moved - fall).astype(self.dtype, copy=False)
-        if not self._fused(image, 0.0, 0.0):
+        if not self._fused(image, self._turn):
             self._turn = self.respond(image)
         return np.add(fall, K.adjoint(self._turn), out=fall, casting="same_kind")
 

@@ -142,7 +142,7 @@ class Iteration:
             # Relaxation leaves the stiff modes ringing, and a plain last step wipes them out.
             relaxation = _RELAXATION if step < steps - 1 else 1.0
             gradient = start + shift * moved if matters else start.copy()
-            for block in self.blocks:
+            for block in self.blocks if step else ():
                 block.push(gradient)
             fall = majorant.solve(gradient)
             if absorbed is not None:

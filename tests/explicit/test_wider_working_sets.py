@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.covariance import graphical_lasso
-from sklearn.linear_model import MultiTaskLasso, PoissonRegressor
+from sklearn.linear_model import MultiTaskLasso, PoissonRegressor, lasso_path
 
 import irpnm_model as im
 from irpnm_backends.linalg import sparse
@@ -53,6 +53,18 @@ def test_compiled_gram_matrix_of_one_hot_rows(monkeypatch, rng):
     result = im.minimize(im.poisson(X @ w, counts) / 900 + 0.005 * im.sum_squares(w))
     reference = PoissonRegressor(alpha=0.01, fit_intercept=False, solver="newton-cholesky", tol=1e-12)
     np.testing.assert_allclose(result.x, reference.fit(X, counts).coef_, atol=1e-7)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sp.csc_array])
+def test_a_path_extends_its_gram_matrix_while_the_loss_is_rescaled(convert, monkeypatch, rng):
+    monkeypatch.setattr(sparse, "WORTH_COMPILING", 0)
+    X = rng.normal(size=(900, 120)) * (rng.random((900, 120)) < 0.15)
+    y, w, scale = X @ rng.laplace(size=120) ** 3 + rng.normal(size=900), im.Variable(120), im.Parameter()
+    alphas = np.geomspace(2, 0.05, 40)
+    problem = im.Problem(scale * im.sum_squares(convert(X) @ w - y) + im.norm1(w))
+    path = problem.path(scale, 1 / (1800 * alphas))
+    reference = lasso_path(X, y, alphas=alphas, tol=1e-14)[1].T
+    np.testing.assert_allclose([result.x for result in path], reference, atol=1e-6)
 
 
 def test_a_small_solve_does_not_load_numba():

@@ -81,6 +81,18 @@ def test_the_fused_dual_step_is_the_plain_one(groups, precise):
     assert h.dual_norm(fused) == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_fused_douglas_rachford_steps_solve_a_lasso(is_complex, monkeypatch, rng):
+    monkeypatch.setattr(loops, "_WORTHWHILE", 0)
+    A = (im.fft if is_complex else im.dct)(1024, rows=rng.random(1024) < 0.4)
+    x, b = im.Variable(1024, complex=is_complex), A @ (rng.laplace(size=1024) ** 3)
+    result = im.minimize(im.sum_squares(A @ x - b) / 2 + im.norm1(x))
+    assert result.status == "optimal" and result.history[-1]["inner"] == "splitting"
+    pull, used = A.H @ (b - A @ result.x), result.x != 0
+    np.testing.assert_allclose(pull[used], result.x[used] / np.abs(result.x[used]), atol=1e-6)
+    assert np.abs(pull).max() <= 1 + 1e-6
+
+
 @pytest.mark.parametrize(
     "stencil",
     [

@@ -70,3 +70,15 @@ def test_a_first_solve_imports_nothing_slow():
         "print({'sympy', 'networkx', 'numba', 'pywt', 'matplotlib', 'scipy.optimize'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_a_first_solve_imports_no_solver_that_it_does_not_consider():
+    script = (
+        "import sys, irpnm_model as im; x = im.Variable(2);"
+        "im.minimize(im.studentt([[1, 2], [3, 5], [1, 1]] @ x - [1, 2, 4]) + im.norm1(x));"
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "inner.snalm" in loaded
+    for name in ("conic.solver", "central_path", "primal_dual.solver", "newton.nonlinear", "reading.reader"):
+        assert name not in loaded

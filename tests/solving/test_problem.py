@@ -181,3 +181,10 @@ def test_more_starts_find_a_better_minimum_reproducibly():
     assert im.minimize(objective, x0=0.0).x == pytest.approx(0, abs=1e-3)
     first, second = (im.minimize(objective, x0=0.0, starts=12, seed=1) for _ in range(2))
     assert first.x == second.x == pytest.approx(4, abs=1e-3)
+
+
+def test_the_start_of_a_robust_fit_shows_in_the_progress_bar(regression, monkeypatch):
+    notes, (A, b), x = [], regression, im.Variable(8)
+    monkeypatch.setattr(progress.Progress, "update", lambda self, amount, note: notes.append(note))
+    im.minimize(im.studentt(A @ x - b) + im.norm1(x))
+    assert notes[0] == "finding a start" and notes[-1].startswith("iteration")

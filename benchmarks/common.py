@@ -19,6 +19,7 @@ from typing import Any, Generic, TypeVar
 
 import psutil
 
+_SPIN = 0.15  # seconds
 T = TypeVar("T")
 Row = Mapping[str, Any]
 
@@ -39,6 +40,13 @@ def timed(call: Callable[[], T], repeats: int = 5, budget: float = 3.0) -> Timed
         value = call()
         times.append(time.perf_counter() - started)
     return Timed(statistics.median(times), value)
+
+
+def warmed(call: Callable[[], T], repeats: int, budget: float) -> Timed[T]:
+    """`timed` after one run and a rest. BLAS restarts its threads after a fork, and they spin for a while."""
+    call()
+    time.sleep(_SPIN)
+    return timed(call, repeats, budget)
 
 
 def capped(call: Callable[[], T], cap: float, repeats: int = 5, budget: float = 3.0) -> Timed[T] | None:

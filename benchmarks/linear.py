@@ -52,8 +52,7 @@ def fastest_peer(workload: Workload, best: Array, cap: float) -> tuple[str, Foun
 
 
 def measure(name: str, workload: Workload, arguments: argparse.Namespace) -> dict[str, Any]:
-    workload.ours()  # as with a peer, loading compiled code is not counted
-    mine = common.timed(workload.ours, 5, 0.4)
+    mine = common.warmed(workload.ours, 15, 0.4)  # as with a peer, loading compiled code is not counted
     solutions = np.array([result.x for result in mine.value])
     row = {"row": name, "nonzeros": int(np.count_nonzero(solutions[-1])), "time (s)": mine.seconds}
     row |= {"steps": sum(result.nit for result in mine.value)}
@@ -103,7 +102,7 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="a fifth of each dimension")
     parser.add_argument("--seed", type=int, default=100, help="tuning used lower ones")
-    parser.add_argument("--cap", type=float, default=4.0, help="seconds after which a peer is stopped")
+    parser.add_argument("--cap", type=float, default=10.0, help="seconds after which a peer is stopped")
     for flag in ("--other", "--no-peer", "--scaling", "--cold"):
         parser.add_argument(flag, action="store_true")
     parser.add_argument("--json", type=Path, help="append each finished row to this JSON-lines file")

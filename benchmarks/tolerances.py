@@ -57,6 +57,6 @@ def loosest(
                 break
             found = looser
     if found.reached and found.seconds < _SHORT:
-        again = common.timed(lambda: solve(TOLERANCES[found.place]), 5, _SHORT)
+        again = common.warmed(lambda: solve(TOLERANCES[found.place]), 15, _SHORT)
         return found._replace(seconds=min(found.seconds, again.seconds))
     return found

@@ -12,6 +12,8 @@ from irpnm_atoms.arrays import Array, Explicit
 from irpnm_atoms.errors import ModelError, position
 
 COPIED_ENTRIES = 2**18  # larger float64 arrays are shared with their owner
+# Between these sizes BLAS would wake its threads, and on a busy machine wait longer than the pass takes.
+_ONE_THREAD, _WORTH_THREADS = 10_000, 4_000_000
 _COMPLEX = complex | np.complexfloating
 
 
@@ -172,7 +174,8 @@ def glimpse(data: Explicit) -> str:
 def _surely_finite(array: Array) -> bool:
     """One pass and no temporary. Huge entries overflow and are left to the exact test."""
     flat = array.ravel("K")
-    return bool(np.isfinite(np.vdot(flat, flat)))
+    too_short = _ONE_THREAD < flat.size < _WORTH_THREADS
+    return bool(np.isfinite(np.einsum("i,i", flat, flat) if too_short else np.vdot(flat, flat)))
 
 
 def _describe(entry: float) -> str:

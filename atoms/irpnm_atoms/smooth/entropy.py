@@ -19,11 +19,14 @@ _HUGE = 1e30  # an ω that float32 holds, and beside which its logarithm is lost
 
 def _rough_omega(a: Array) -> Array:
     """Two Newton steps from a start that is right to 2%."""
-    small = np.exp(-np.minimum(np.abs(a), -_NEGLIGIBLE))
+    small = np.exp(np.maximum(-np.abs(a), _NEGLIGIBLE))
     omega = np.maximum(a, 0.0) + small * (6 + small) / (6 + 4 * small)  # about log(1 + eᵃ)
     omega *= 1 - np.log(1 + omega) / (2 + omega)
+    a = 1 + a
     for _ in range(2):
-        omega *= (1 + a - np.log(omega)) / (1 + omega)
+        factor = np.subtract(a, np.log(omega, out=small), out=small)
+        factor /= 1 + omega
+        omega *= factor
     return omega
 
 
@@ -52,17 +55,26 @@ class Entropy(EntrywiseSmooth):
 
     def entry_prox(self, v: Array, step: PerEntry) -> Array:
         """step·ω, for the root of ω + log ω = a. One Newton step finishes a root that is right in float32."""
-        exponent = v / step - 1
+        exponent = v / step
+        exponent -= 1
         a = exponent - np.log(step)
         if (largest := a.max()) < _NEGLIGIBLE:
             return np.exp(exponent, out=exponent)
         bounded = np.maximum(a, _NEGLIGIBLE, out=a)
-        omega = _rough_omega(np.minimum(bounded, _HUGE).astype(np.float32)).astype(a.dtype)
+        moderate = bounded if largest < _HUGE else np.minimum(bounded, _HUGE)
+        omega = _rough_omega(moderate.astype(np.float32)).astype(a.dtype)
         if largest < _MODERATE:  # then Halley's step on the exponent needs no further logarithm
             x = np.exp(np.subtract(exponent, omega, out=exponent), out=exponent)
-            share = step / (step + x)
-            change = (omega - x / step) * share
-            return x + x * change * (1 + 0.5 * change * share)
+            # In place, since this runs on whole transport plans in every stopping test.
+            change = np.subtract(omega, np.divide(x, step, out=a), out=omega)
+            a += 1
+            change /= a
+            factor = np.divide(change, a, out=a)
+            factor *= 0.5
+            factor += 1
+            change *= factor
+            change += 1
+            return np.multiply(x, change, out=x)
         omega *= (1 + bounded - np.log(omega)) / (1 + omega)
         return np.where(omega < 1, np.exp(np.minimum(exponent - omega, 700.0)), step * omega)
 

@@ -85,6 +85,8 @@ class Canonical:
             new, old = ([*p.arguments, *p.coupled_arguments] for p in (point, earlier))
             if all(map(np.array_equal, new, old)):
                 point.remembered = earlier.remembered
+                if "g" in vars(earlier):
+                    point.g = earlier.g
         return self._with_gradient(point, earlier)
 
     def resumed(self, x: Array, earlier: Point | None) -> Point:

@@ -19,6 +19,7 @@ from irpnm_atoms.arrays import Array
 
 _WORTHWHILE = 4e7  # unknowns times steps: two seconds, of which the loops save a third
 _STEPS_AHEAD = 310  # what a solve is expected to need; a complex image of 256² then has the loops at once
+_ENTRIES_PER_UNKNOWN = 25  # that cost a step the same
 _ALLOWED = ContextVar("compiled loops", default=False)
 
 
@@ -32,9 +33,12 @@ def load(name: str) -> Any:
 
 
 @contextmanager
-def iterating(size: int, steps: int) -> Iterator[None]:
-    """For further steps of an iteration on this many unknowns, after `steps` of them."""
-    token = _ALLOWED.set(size * (steps + _STEPS_AHEAD) >= _WORTHWHILE)
+def iterating(size: int, steps: int, entries: float = 0.0) -> Iterator[None]:
+    """For further steps of an iteration on this many unknowns, after `steps` of them.
+
+    `entries` counts those of its sparse matrices.
+    """
+    token = _ALLOWED.set(max(size, entries / _ENTRIES_PER_UNKNOWN) * (steps + _STEPS_AHEAD) >= _WORTHWHILE)
     try:
         yield
     finally:

@@ -17,6 +17,7 @@ from irpnm_backends.form.monitor import Certificate, Monitor, Multipliers, Stop,
 from irpnm_backends.form.options import IRPNM, Backend
 from irpnm_backends.form.request import Start
 from irpnm_backends.form.scales import units
+from irpnm_backends.inner.conic.suitability import affordable, quick
 from irpnm_backends.verdict import rays
 from irpnm_backends.verdict.conditioning import Crippled, Restatement, restated, without_g
 from irpnm_backends.verdict.domains import eased, limits
@@ -112,8 +113,6 @@ class Conclusion:
 
     def _settle(self) -> bool:
         """Whether no descent hides along nearly dependent columns, once any that did has been taken."""
-        from irpnm_backends.inner.conic.suitability import quick
-
         for _ in range(_RESTATEMENTS):
             point, multipliers, _ = self.visit
             if self.monitor.tol is not None or self.scales is None:
@@ -202,8 +201,6 @@ def _drifting(point: Point) -> bool:
 def _for_clarabel(point: Point) -> Restatement | None:
     """A convex model on which the prox of g has got nowhere, with multipliers for the terms of g instead."""
     problem = point.problem
-    from irpnm_backends.inner.conic.suitability import quick
-
     if problem.coupled or not (problem.convex and problem.g_terms and quick(coupled := without_g(problem))):
         return None
     return Restatement(coupled, point.x, np.zeros(problem.size), sp.eye_array(problem.size))
@@ -225,7 +222,6 @@ def feasible_point(problem: Canonical, monitor: Monitor) -> Array | None:
         return not far_out[-1]
 
     from irpnm_backends.inner.conic.solver import feasible_points
-    from irpnm_backends.inner.conic.suitability import affordable
 
     for margin in _MARGINS if any(limit.open for limit in found) else (0.0,):
         sets = replace(closed, coupled=tuple(eased(limit, margin) for limit in found))

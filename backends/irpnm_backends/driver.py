@@ -105,6 +105,7 @@ def _attempt(
 
 
 def _filled(x: Array) -> Array:
+    """A copy with zeros for NaN. Most starts have none, and `nan_to_num` is slow."""
     return x.copy() if math.isfinite(x @ x) else np.nan_to_num(x)
 
 

@@ -19,6 +19,7 @@ from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.options import FISTA, GIPN, IRPNM, Backend, Comparison, ZeroFPR
 from irpnm_backends.form.request import TRAIL, Plan, Start
 from irpnm_backends.inner import completion
+from irpnm_backends.inner.conic.suitability import quick
 from irpnm_backends.inner.primal_dual.suitability import worthwhile_steps
 from irpnm_backends.inner.relay import Deferred, Relay
 from irpnm_backends.inner.snalm import SNALM
@@ -264,8 +265,6 @@ def _central_path(problem: Canonical, options: IRPNM) -> Choice | None:
 
 
 def _conic(problem: Canonical, options: IRPNM) -> Choice | None:
-    from irpnm_backends.inner.conic.suitability import quick
-
     if not quick(problem):
         return None
     why = (

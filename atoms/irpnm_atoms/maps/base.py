@@ -121,9 +121,8 @@ class Operator(ABC):
             images = (self.adjoint(probe(self.shape[0], seed, dtype)) for seed in range(count))
             return sum((np.square(image, dtype=float) for image in images), np.zeros(self.shape[1])) / count
 
-        rough = estimate(
-            _ROUGH_PROBES // (1 + (min(self.shape) > _MANY)), np.float32 if self.single_precision else float
-        )
+        count = _ROUGH_PROBES // 2 if min(self.shape) > _MANY else _ROUGH_PROBES
+        rough = estimate(count, np.float32 if self.single_precision else float)
         sample = np.sort(rough[rough > 0])
         if not (sample.size and sample[-1] <= 1e4 * sample[sample.size // 20] < np.inf):
             return estimate(_FINE_PROBES, float)

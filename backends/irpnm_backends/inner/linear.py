@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from irpnm_atoms import loops
 from irpnm_atoms.arrays import Array, norm
 from irpnm_atoms.symmetric import Diagonal
 from irpnm_backends.form.monitor import Monitor
@@ -87,7 +88,8 @@ class LinearSolver:
 
         modest = _within(subproblem, _ROUGH * subproblem.point.gradient)
         if self._single and modest and _worth_rounding(subproblem):
-            d, gradient = _conjugate(subproblem, rough, precondition, limit, monitor)
+            with loops.iterating(0, 0, sum(A.entries for A, _ in G.parts if A.explicit and A.sparse)):
+                d, gradient = _conjugate(subproblem, rough, precondition, limit, monitor)
             if _within(subproblem, gradient):
                 return d, gradient
             self._single = False

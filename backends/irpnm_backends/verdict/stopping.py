@@ -105,9 +105,8 @@ def lagrangian_gradient(problem: Canonical, gradient: Array, multipliers: Multip
 
 def lagrangian_at(point: Point, multipliers: Multipliers) -> Array:
     """The gradient of the model's own Lagrangian, not to be written into."""
-    return point.once(
-        "lagrangian", lambda: lagrangian_gradient(point.problem, point.gradient, multipliers), multipliers
-    )
+    inputs = point.gradient, multipliers
+    return point.once("lagrangian", lambda: lagrangian_gradient(point.problem, *inputs), *inputs)
 
 
 def kkt_residual(point: Point, multipliers: Multipliers, gradient: Array) -> float:

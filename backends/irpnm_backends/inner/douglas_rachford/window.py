@@ -114,7 +114,7 @@ class Window:
         self._move, self._previous = move, previous = self._previous, self._move
         work = self._work
         if self._relaxation:
-            if self._fused and self._fused(self._offset, move):
+            if self._fused and self._fused(self._offset, move):  # which makes `move` the change of z − y
                 np.subtract(self._offset, move, out=work)
                 work -= move
                 np.subtract(self._first, move, out=move)

@@ -34,9 +34,7 @@ from irpnm_backends.linalg.precision import fits_single
 _RELAXATION = 1.8
 _UNEVEN_ROWS = 16.0  # the ratio of squared lengths from which each row gets a penalty of its own
 _NEGLIGIBLE = 1e-4  # a regularisation below this share of P may lag by a round
-_DAMPING = (
-    1.4  # times the ratio of the distances; 2 would damp one mode critically, but faster ones add to it
-)
+_DAMPING = 1.4  # times the ratio of the distances; 2 is critical for one mode, but faster ones add to it
 _FEWEST_LOOSE, _MOST_LOOSE = 8, 1000  # unknowns in one dense correction; fewer hide no flat direction
 _UNSTABLE = 1.05  # a curvature this far above its bound makes relaxed steps grow
 _SETTLING = 700  # steps before which an average would only lag
@@ -77,6 +75,7 @@ class Iteration:
         sizes = [length**2, *(block.sigma for block in self.blocks), *(b.sigma * length for b in self.blocks)]
         self.dtype = np.float32 if single_precision and all(map(fits_single, sizes)) else np.float64
         maps = [algebra.scale(block.operator, block.rows**0.5) for block in self.blocks]
+        self._entries = sum(K.entries for K in maps if K.explicit and K.sparse)
         h, W = problem.g.in_basis() or (problem.g, Selection(problem.size))
         self.majorant = Majorant(maps, self.dtype, None if is_zero(h) else W)
         self.g: PenaltyBlock | None = None
@@ -129,7 +128,7 @@ class Iteration:
 
     def run(self, steps: int, monitor: Monitor) -> bool:
         """One round. False if it overflowed, and is lost."""
-        with loops.iterating(self.x.size, self.steps):
+        with loops.iterating(self.x.size, self.steps, self._entries):
             return self._round(steps, monitor)
 
     def _round(self, steps: int, monitor: Monitor) -> bool:
@@ -142,7 +141,7 @@ class Iteration:
             # Relaxation leaves the stiff modes ringing, and a plain last step wipes them out.
             relaxation = _RELAXATION if step < steps - 1 else 1.0
             gradient = start + shift * moved if matters else start.copy()
-            for block in self.blocks if step else ():
+            for block in self.blocks if step else ():  # no multiplier has changed before the first step
                 block.push(gradient)
             fall = majorant.solve(gradient)
             if absorbed is not None:

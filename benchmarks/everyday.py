@@ -29,8 +29,8 @@ _FIRST_GUESS = 2
 
 def measure(name: str, arguments: argparse.Namespace) -> dict[str, Any]:
     case = (CASES | OTHER_CASES)[name](np.random.default_rng(arguments.seed), arguments.scale)
-    case.ours(time_limit=1.0)  # as with a peer, loading compiled code is not counted
-    mine = common.timed(lambda: case.ours(time_limit=arguments.cap), 5, 1.0)
+    # As with a peer, loading compiled code is not counted.
+    mine = common.warmed(lambda: case.ours(time_limit=arguments.cap), 15, 1.0)
     results = mine.value if isinstance(mine.value, list) else [mine.value]
     ours = case.objective(np.ravel([result.flat for result in results]))
     status = next((result for result in results if not result.success), results[0]).status

@@ -1,6 +1,6 @@
 """Choosing the solver of the subproblems from a model's traits.
 
-A solver is imported by its row, so that a first solve waits only for those that it considers.
+Most solvers are imported by their row, so that a first solve waits only for those that it considers.
 """
 
 from __future__ import annotations
@@ -20,11 +20,12 @@ from irpnm_backends.form.options import FISTA, GIPN, IRPNM, Backend, Comparison,
 from irpnm_backends.form.request import TRAIL, Plan, Start
 from irpnm_backends.inner import completion
 from irpnm_backends.inner.conic.suitability import quick
+from irpnm_backends.inner.douglas_rachford.solver import DouglasRachford
 from irpnm_backends.inner.primal_dual.suitability import worthwhile_steps
 from irpnm_backends.inner.relay import Deferred, Relay
 from irpnm_backends.inner.snalm import SNALM
 from irpnm_backends.inner.subproblem import InnerSolver
-from irpnm_backends.inner.switching import Budgeted, Switching
+from irpnm_backends.inner.switching import Switching
 from irpnm_backends.inner.working_set.solver import WorkingSet, reasons
 from irpnm_backends.linalg.diagonalised import mapped_terms, structure
 from irpnm_backends.linalg.systems import readable
@@ -198,9 +199,7 @@ def _douglas_rachford(problem: Canonical, options: IRPNM) -> Choice | None:
     if options.inner == "auto" and not best and worthwhile_steps(problem):
         return None
 
-    from irpnm_backends.inner.douglas_rachford.solver import DouglasRachford
-
-    def splitting(_: dict[str, Any]) -> Budgeted:
+    def splitting(_: dict[str, Any]) -> DouglasRachford:
         return DouglasRachford(options.max_inner, options.single_precision)
 
     if options.inner == "splitting":

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from irpnm_atoms.arrays import Array
+from irpnm_atoms.loops import load
 
 _WORTH_COMPILING = 500  # entries swept in one prox; a solve takes many, which then outweigh loading Numba
 
@@ -35,11 +36,8 @@ def sweep(signal: Array, prices: Array, other: Array, sweeps: int = 1) -> tuple[
 
 @cache
 def _kernel() -> Callable[..., None] | None:
-    try:
-        from irpnm_atoms.compiled import compiled
-    except ImportError:  # Numba lags behind new releases of Python and NumPy
-        return None
-    return compiled(_sweep)
+    compiler = load("irpnm_atoms.compiled")
+    return None if compiler is None else compiler.compiled(_sweep)
 
 
 def _sweep(

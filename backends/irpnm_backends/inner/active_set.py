@@ -1,8 +1,8 @@
 """A dense active-set method on the dual, for small subproblems whose nonsmooth terms are polyhedral.
 
-Each kink or bound is a row, max{y·(wᵀx − kink) : low ≤ y ≤ high}. Where G is definite along the equalities,
-the dual is a quadratic over a box, and its matrix outlasts any change of costs, offsets, bounds or weights.
-A solve near the last one then costs a few products and one small factorisation.
+Where G is definite along the equalities, the dual is a quadratic over the box of the kinked rows' slopes, and
+its matrix outlasts any change of costs, offsets, bounds or weights. A solve near the last then costs a few
+products and one small factorisation.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from irpnm_atoms.symmetric import Diagonal, Stored, Symmetric
 from irpnm_backends.form.canonical import Canonical, Term, depends_on
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.inner.inexactness import InexactnessTest
+from irpnm_backends.inner.kinked_rows import KinkedRows, kinked_rows
 from irpnm_backends.inner.subproblem import Candidate, Subproblem
 from irpnm_backends.linalg.hessian import Hessian
 
@@ -41,15 +42,9 @@ class _ActiveSetLimits(NamedTuple):
 _LIMITS = _ActiveSetLimits()
 
 
-class _KinkedRows(NamedTuple):
-    """Of the stacked terms, `bent` rows have a `kink` with these slopes, and `equal` rows `levels`."""
-
-    bent: Array
-    kink: Array
-    low: Array
-    high: Array
-    equal: Array
-    levels: Array
+class _Rows(NamedTuple):
+    bent: KinkedRows
+    equal: KinkedRows
 
 
 def _terms(problem: Canonical) -> tuple[Term[Penalty], ...]:
@@ -57,27 +52,11 @@ def _terms(problem: Canonical) -> tuple[Term[Penalty], ...]:
 
 
 @depends_on(_terms)
-def _rows(problem: Canonical) -> _KinkedRows | None:
+def _rows(problem: Canonical) -> _Rows | None:
     terms = _terms(problem)
-    table, start = np.empty((5, sum(term.function.size for term in terms))), 0
-    for term in terms:
-        if (form := term.function.polyhedral) is None:
-            return None
-        at, offset = slice(start, start := start + term.function.size), term.offset
-        table[0, at], table[1, at], table[2, at] = form.kink + offset, form.low, form.high
-        table[3, at], table[4, at] = form.lower + offset, form.upper + offset
-    kink, low, high, lower, upper = table
-    apart = lower != upper
-    sloped = ((low != 0) | (high != 0)).nonzero()[0]
-    floors, ceilings = (apart & (lower > -np.inf)).nonzero()[0], (apart & (upper < np.inf)).nonzero()[0]
-    return _KinkedRows(
-        np.concatenate([sloped, floors, ceilings]),
-        np.concatenate([kink[sloped], lower[floors], upper[ceilings]]),
-        np.concatenate([low[sloped], np.full(floors.size, -np.inf), np.zeros(ceilings.size)]),
-        np.concatenate([high[sloped], np.zeros(floors.size), np.full(ceilings.size, np.inf)]),
-        (~apart).nonzero()[0],
-        lower[~apart],
-    )
+    if (rows := kinked_rows([t.function for t in terms], [t.offset for t in terms])) is None:
+        return None
+    return _Rows(rows.take(~(equal := rows.equations)), rows.take(equal))
 
 
 def fits(problem: Canonical) -> str | None:
@@ -91,11 +70,11 @@ def fits(problem: Canonical) -> str | None:
     ):
         return None
     curved = sum(term.function.size for term in problem.smooth)
-    work = n * (n + rows.bent.size + rows.equal.size) ** 2 + curved * n**2
-    if not problem.smooth or curved + rows.equal.size < n or work > _LIMITS.work:
+    work = n * (n + rows.bent.rows.size + rows.equal.rows.size) ** 2 + curved * n**2
+    if not problem.smooth or curved + rows.equal.rows.size < n or work > _LIMITS.work:
         return None
     entrywise = all(isinstance(t.operator, Selection) and t.function.diagonal_hessian for t in problem.smooth)
-    if entrywise and (not problem.coupled or (n > _LIMITS.few and not rows.equal.size)):
+    if entrywise and (not problem.coupled or (n > _LIMITS.few and not rows.equal.rows.size)):
         return None
     return (
         "The model is small and its nonsmooth terms are piecewise linear, so a subproblem is solved exactly."
@@ -135,10 +114,10 @@ class _DualMatrices:
     W has the other rows, and M = W·P·Wᵀ. `y` are their last multipliers.
     """
 
-    def __init__(self, G: Hessian, maps: Sequence[Operator], rows: _KinkedRows, diagonal: Array) -> None:
+    def __init__(self, G: Hessian, maps: Sequence[Operator], rows: _Rows, diagonal: Array) -> None:
         self._made_from = G, maps, rows
         self.stacked = np.concatenate([_written_out(operator) for operator in maps])
-        self.W, self.E = W, E = self.stacked[rows.bent], self.stacked[rows.equal]
+        self.W, self.E = W, E = self.stacked[rows.bent.rows], self.stacked[rows.equal.rows]
         H = G.block(np.arange(diagonal.size))
         if len(E):  # their squares make H definite, and change nothing where they hold
             weights = 1 / (E**2 @ (1 / diagonal))
@@ -157,12 +136,13 @@ class _DualMatrices:
         self.sizes, self.y = np.abs(W), np.zeros(len(W))
         self.held: Array | None = None
 
-    def hold_for(self, G: Hessian, maps: Sequence[Operator], rows: _KinkedRows) -> bool:
+    def hold_for(self, G: Hessian, maps: Sequence[Operator], rows: _Rows) -> bool:
         old, old_maps, old_rows = self._made_from
         if maps != old_maps or len(G.parts) != len(old.parts):
             return False
         if rows is not old_rows and not (
-            np.array_equal(rows.bent, old_rows.bent) and np.array_equal(rows.equal, old_rows.equal)
+            np.array_equal(rows.bent.rows, old_rows.bent.rows)
+            and np.array_equal(rows.equal.rows, old_rows.equal.rows)
         ):
             return False
         pairs = zip(G.parts, old.parts, strict=True)
@@ -191,7 +171,7 @@ class ActiveSet:
                 return None
             if last is not None and last.y.size == matrices.y.size:
                 matrices.y, matrices.held = last.y, last.held
-        found = _minimiser(subproblem, matrices, rows, monitor)
+        found = _minimiser(subproblem, matrices, *rows, monitor)
         candidate = found and _tested(subproblem, matrices.stacked, *found, monitor)
         if candidate:
             self._workspace["active set"] = matrices
@@ -199,7 +179,7 @@ class ActiveSet:
 
 
 def _minimiser(
-    subproblem: Subproblem, dual: _DualMatrices, rows: _KinkedRows, monitor: Monitor
+    subproblem: Subproblem, dual: _DualMatrices, rows: KinkedRows, equal: KinkedRows, monitor: Monitor
 ) -> tuple[Array, Array] | None:
     """The point, and a multiplier for each row of the stacked terms. The second pass refines the first."""
     start, W, E = subproblem.point, dual.W, dual.E
@@ -220,7 +200,7 @@ def _minimiser(
             gradient = start.gradient + subproblem.curvature.apply(x - start.x)
         force = -gradient - y @ W
         if len(E):
-            force, short = force - v @ E, rows.levels - E @ x
+            force, short = force - v @ E, equal.kink - E @ x
             x, v = x + dual.Q @ short, v - dual.S @ short
         misses = W @ (x + dual.P @ force) - rows.kink
         if (found := _over_box(dual.M, y, misses, held, rows, noise, monitor)) is None:
@@ -232,13 +212,11 @@ def _minimiser(
     if np.count_nonzero(held & (abs(W @ x - rows.kink) > _LIMITS.consistent * noise)):
         return None
     dual.y, dual.held = y, held
-    multipliers = np.bincount(rows.bent, y, len(dual.stacked)).astype(float, copy=False)
-    multipliers[rows.equal] += v
-    return x, multipliers
+    return x, rows.summed(y) + equal.summed(v) if len(E) else rows.summed(y)
 
 
 def _over_box(
-    M: Array, y: Array, misses: Array, held: Array, rows: _KinkedRows, noise: Array, monitor: Monitor
+    M: Array, y: Array, misses: Array, held: Array, rows: KinkedRows, noise: Array, monitor: Monitor
 ) -> tuple[Array, Array] | None:
     """The y that maximises the dual, given its gradient `misses` here, and the rows held at their kinks.
 

@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from irpnm_atoms.arrays import EPS, Array, norm
-from irpnm_atoms.symmetric import Symmetric
+from irpnm_atoms.symmetric import Diagonal, Symmetric
 from irpnm_backends.form.slope_search import Wolfe, slope_search
-from irpnm_backends.methods.nonlinear.interior import follow_path
+from irpnm_backends.inner.kinked_rows import KinkedRows, kinked_rows
+from irpnm_backends.inner.mehrotra import PathPoint, Sides
+from irpnm_backends.linalg.factors import Solve
 from irpnm_backends.methods.nonlinear.quadratic import QuadraticModel
 
 
@@ -29,6 +32,9 @@ class _ElasticLimits(NamedTuple):
     few_steps: int = 8  # for a start that is near the answer
     most_steps: int = 100
     many_rows: int = 150  # from here on, the central path takes fewer steps than the kinks would
+    path_steps: int = 40
+    gap: float = 1e-3  # of what the step is worth, at which the path ends
+    infeasible: float = 1e-4  # the share of the first residuals that it may leave
 
 
 _ROUNDS = _ElasticLimits()
@@ -58,14 +64,48 @@ class _Move(NamedTuple):
 def solve_step(model: QuadraticModel, pulls: list[Array], worth: float, hopeful: bool) -> ElasticStep:
     """`worth` is a guess at what the step will gain, and `hopeful` that the active set has stayed."""
     origin = np.zeros(model.point.x.size)
-    forms = [form for row in model.rows if (form := row.h.polyhedral)]
-    if len(forms) < len(model.rows) or model.natural.size < _ROUNDS.many_rows:
+    functions, _, arguments, _, caps = zip(*model.rows, strict=True)
+    many = model.natural.size >= _ROUNDS.many_rows
+    if not (many and (kinks := kinked_rows(functions, [-z for z in arguments], caps))):
         return _Semismooth(model).run(origin, pulls, _ROUNDS.most_steps)
     if hopeful and (found := _guessed(model, origin, pulls)):
         return found
-    d, pulls, curvatures = follow_path(model, forms, pulls, worth)
+    d, pulls, curvatures = _along_path(model, kinks, pulls, worth)
     inside = model.point.problem.g.project(model.point.x + d)
     return _guessed(model, d, pulls) or ElasticStep(inside, pulls, curvatures, False)
+
+
+def _along_path(
+    model: QuadraticModel, kinks: KinkedRows, centres: Sequence[Array], worth: float
+) -> tuple[Array, list[Array], list[Diagonal]]:
+    """A few digits of the step, its multipliers and the rows' curvatures, from near these multipliers."""
+    sides, sigma, product = Sides(kinks), model.natural[kinks.rows], worth / max(kinks.rows.size, 1)
+    margin = np.minimum((kinks.high - kinks.low) / 4, product / (abs(kinks.kink) + np.sqrt(product / sigma)))
+    y = np.clip(np.concatenate(centres)[kinks.rows], kinks.low + margin, kinks.high - margin)
+    rooms = np.maximum(sides.sign * (sides.limit - y[sides.owner]), margin[sides.owner])
+    gaps = np.maximum(-sides.sign * kinks.kink[sides.owner], 0.0) + product / rooms
+    at, left = PathPoint(np.zeros(model.point.x.size), y, gaps, rooms), 1.0
+
+    def images(d: Array) -> Array:
+        return np.concatenate([row.W.apply(d) for row in model.rows])[kinks.rows]
+
+    def solved(inverse: Solve, stiffness: Array, dual: Array, primal: Array) -> tuple[Array, Array]:
+        dx = inverse(-model.pull(kinks.by_term(stiffness * primal), dual))
+        return dx, stiffness * (images(dx) + primal)
+
+    for _ in range(_ROUNDS.path_steps):
+        model.monitor.tick()
+        stiffness = 1 / (sides.compliance(at) + 1 / (model.stiff * sigma))
+        curvatures, mu = [Diagonal(part) for part in kinks.by_term(stiffness)], model.mu
+        solve = partial(solved, model.factorised(curvatures), stiffness)
+        dual = model.slope(at.x, kinks.by_term(at.y))
+        ahead, length = sides.advanced(at, dual, images(at.x) - kinks.kink, solve)
+        if not np.isfinite(ahead.x @ ahead.x):
+            break
+        at, left = ahead, (left if mu == model.mu else 1.0) * (1 - length)
+        if left <= _ROUNDS.infeasible and at.gaps @ at.rooms <= _ROUNDS.gap * model.worth(at.x):
+            break
+    return at.x, kinks.by_term(at.y), curvatures
 
 
 def _guessed(model: QuadraticModel, d: Array, pulls: list[Array]) -> ElasticStep | None:

@@ -15,10 +15,10 @@ from irpnm_model.compiler.lowering import Layout, Lowering
 from irpnm_model.compiler.reading.context import Context, Note
 from irpnm_model.compiler.reading.curvature import AFFINE, CONCAVE, CONVEX
 from irpnm_model.compiler.reading.data import spread, times, unscaled
-from irpnm_model.compiler.reading.epigraphs import rebuilt
 from irpnm_model.compiler.reading.equivalents import written_out
 from irpnm_model.compiler.reading.expansion import is_linear
 from irpnm_model.compiler.reading.facts import Memo, varying
+from irpnm_model.compiler.reading.substitution import rebuilt
 from irpnm_model.language import primitives as p
 from irpnm_model.language.constraints import Constraint, compare
 from irpnm_model.language.entrywise import exp

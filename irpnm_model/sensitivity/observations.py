@@ -16,7 +16,7 @@ from irpnm_atoms.arrays import Explicit, Shape, dense, probe
 from irpnm_atoms.errors import ModelError
 from irpnm_model.compiler.model import WeightedSum
 from irpnm_model.compiler.program import Program
-from irpnm_model.compiler.reading.epigraphs import rebuilt
+from irpnm_model.compiler.reading.substitution import rebuilt
 from irpnm_model.language.expression import Expression, evaluate
 from irpnm_model.language.leaves import Constant, Parameter
 from irpnm_model.language.node import brief, postorder

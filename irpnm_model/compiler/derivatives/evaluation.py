@@ -243,6 +243,12 @@ class Evaluation:
                     weights[operand] = weights.get(operand, 0.0) + np.abs(change)
         return self._backward(self._pull_squares, weights).get(0, np.zeros(self.tape.unknowns)).ravel()
 
+    def _signing(self, slot: int) -> int:
+        """The slot that gives this one its sign. A quotient also nears zero where its divisor runs off."""
+        step, operands = next(line[1:3] for line in self.tape.lines if line[0] == slot)
+        quotient = getattr(step, "primitive", None) is primitives.DIVIDE and step.moving[0] == 0
+        return self._signing(operands[0]) if quotient and np.all(self.values[operands[1]] > 0) else slot
+
     def shortfall(self, margin: float) -> tuple[float, Array, str]:
         """Σ max(0, edge + margin − operand)² over the domains, its gradient, and who needs the last of them.
 
@@ -251,6 +257,7 @@ class Evaluation:
         total, culprit = 0.0, ""
         seeds: dict[int, Array] = {}
         for slot, edge, node in self.tape.domains:
+            slot = slot if edge else self._signing(slot)
             missing = np.fmax(edge + margin - self.values[slot], 0.0)
             if missing.any():
                 total, culprit = total + float(np.sum(missing * missing)), brief(node)

@@ -8,7 +8,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, PerEntry, dense, per_entry, take
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.symmetric import Diagonal
+from irpnm_atoms.symmetric import Diagonal, LowRank
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.linalg.grams import submatrix
 from irpnm_backends.linalg.hessian import Hessian
@@ -27,6 +27,13 @@ class SemismoothStep:
         self.g, self.x, self.step, self.v = g, x, step, x - step * gradient
         self.p, self.J = g.prox(self.v, step), g.jacobian(self.v, step)
         self.active = np.flatnonzero(self.J.support())
+
+    @property
+    def dimension(self) -> int:
+        """A bound on that of the active set, and so on the steps of conjugate gradients."""
+        if not isinstance(self.J, LowRank):
+            return self.active.size
+        return min(self.active.size, int(np.count_nonzero(self.J.base)) + self.J.weights.size)
 
     def point(self, delta: Array) -> Array:
         return self.g.prox(self.v + delta, self.step)

@@ -7,6 +7,7 @@ proofs rest on is kept too.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -54,8 +55,8 @@ class Polish:
         self.problem, self.monitor = problem, monitor
         # A nonlinear map's own steps cost as much as these, so there they are tried from the start.
         self._effort = _CHEAP if cheap(problem) or not problem.affine else _DEAR
-        self._single = single_precision and self._effort is _DEAR
-        self._products = self._wait = self._failures = 0
+        self._newton = ActiveSetNewton(monitor, single_precision and self._effort is _DEAR)
+        self._wait = self._failures = 0
 
     def __call__(self, start: Point, slack: float) -> Point | None:
         """A point that is no higher but for the `slack`, if one is found."""
@@ -82,36 +83,47 @@ class Polish:
 
     def _step(self, point: Point, excess: float, slack: float) -> tuple[Point, float]:
         """The point reached and the length of the step, which is 0 if it finds no lower one."""
-        g, metric, H = point.problem.g, units(point).metric, true_hessian(point)
-        h, W = g.in_basis() or (g, Selection(g.size))
+        metric = units(point).metric
+        # Below the rounding errors of x, conjugate gradients on a singular Hessian run away.
+        noise = EPS * norm(np.sqrt(metric) * point.x) / (scaled_residual(point, metric) or np.inf)
+        forcing = min(max(self._effort.forcing, _AIM / excess, noise), _LARGEST_FORCING)
+        # The points between sparse ones are dense.
+        lengths = _LENGTHS if point.problem.g.weakly_convex else _LENGTHS[:1]
+        towards = self._newton(point, self._effort.share / metric, forcing, self._effort.iterations)
+        for length in lengths:
+            if towards and _improves(trial := self.problem.at(towards(length)), point, metric, slack):
+                return trial, length
+        return point, 0.0
+
+
+class ActiveSetNewton:
+    """The Newton step, by a factorisation where that is cheap. `products` counts those of the others."""
+
+    def __init__(self, monitor: Monitor, single_precision: bool = False) -> None:
+        self._monitor, self._single, self.products = monitor, single_precision, 0
+
+    def __call__(
+        self, point: Point, step: PerEntry, forcing: float, limit: int
+    ) -> Callable[[float], Array] | None:
+        """The x at each length of the step, on the active set of a prox with this `step`, if it moves."""
+        g, H = point.problem.g, true_hessian(point)
+        h, W = (is_scalar(step) and g.in_basis()) or (g, Selection(g.size))
         if h is not g:  # the Jacobian of the prox is cheap in the coefficients
             shift = collapse(H.shift)
             parts = H.parts if is_scalar(shift) else [*H.parts, (Selection(g.size), Diagonal(shift))]
             H = Hessian([(Product(A, W.T), D) for A, D in parts], shift if is_scalar(shift) else 0.0)
-        system = SemismoothStep(h, W.apply(point.x), W.apply(point.gradient), self._effort.share / metric)
-        # Below the rounding errors of x, conjugate gradients on a singular Hessian run away.
-        noise = EPS * norm(np.sqrt(metric) * point.x) / (scaled_residual(point, metric) or np.inf)
-        delta = self._direction(
-            system, H, min(max(self._effort.forcing, _AIM / excess, noise), _LARGEST_FORCING)
-        )
-        lengths = _LENGTHS if g.weakly_convex else _LENGTHS[:1]  # the points between sparse ones are dense
-        for length in lengths if delta.any() and np.isfinite(delta).all() else ():
-            trial = self.problem.at(W.adjoint(system.point(length * delta)))
-            if _improves(trial, point, metric, slack):
-                return trial, length
-        return point, 0.0
-
-    def _direction(self, system: SemismoothStep, H: Hessian, forcing: float) -> Array:
-        limit, active = self._effort.iterations, system.active
-        if active.size <= _MOST_FACTORISED and H.block_cost(active) <= min(limit, active.size) * (
-            H.cost + _CALL
-        ):
-            return system.factorised(H)
-        before = self.monitor.work
-        with loops.iterating(system.x.size, self._products):
-            delta = system.iterated(H, forcing, limit, self.monitor, self._single)
-        self._products += self.monitor.work - before
-        return delta
+        system = SemismoothStep(h, W.apply(point.x), W.apply(point.gradient), step)
+        active, before = system.active, self._monitor.work
+        budget = min(limit, system.dimension) * (H.cost + _CALL)
+        if active.size <= _MOST_FACTORISED and H.block_cost(active) <= budget:
+            delta = system.factorised(H)
+        else:
+            with loops.iterating(system.x.size, self.products):
+                delta = system.iterated(H, forcing, limit, self._monitor, self._single)
+            self.products += self._monitor.work - before
+        if not (delta.any() and np.isfinite(delta).all()):
+            return None
+        return lambda length: W.adjoint(system.point(length * delta))
 
 
 def _improves(trial: Point, point: Point, metric: PerEntry, slack: float) -> bool:

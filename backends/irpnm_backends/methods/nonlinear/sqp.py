@@ -67,8 +67,6 @@ class _MeritSearch(NamedTuple):
     good: float = 0.75
     halvings: int = 30
     corrections: int = 6  # while each makes up for half of what is missing
-    straying: float = 1.5  # times the violation; far from the constraints the penalty may be unbounded below
-    reach: float = 1.0
 
 
 _STEERING, _MU, _SEARCH = _Steering(), _MuRules(), _MeritSearch()
@@ -188,10 +186,7 @@ class SQP(Published):
     ) -> tuple[Sample, float, float, str | None]:
         """The point reached, its shares of the step and of the predicted gain, and any correction."""
         merit, here = self._merit, point.sample
-        ceiling, furthest = (
-            merit(here) + slack,
-            max(_SEARCH.straying * merit.violation(here.misses), _SEARCH.reach),
-        )
+        ceiling = merit(here) + slack
         for length in 0.5 ** np.arange(_SEARCH.halvings):
             if (predicted := length * (fall - length * curve / 2)) < -slack:
                 break
@@ -199,7 +194,7 @@ class SQP(Published):
             if self._problem.couplings and (length == 1 or self._settled):
                 trial = self._corrected(point, plain, ceiling - _SEARCH.good * predicted)
             gain = ceiling - merit(trial)
-            if gain >= _SEARCH.enough * predicted and merit.violation(trial.misses) <= furthest:
+            if gain >= _SEARCH.enough * predicted:
                 share = gain / predicted if predicted > slack else 1.0
                 return trial, float(length), share, None if trial is plain else "correction"
         return here, 0.0, 0.0, None

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, norm
-from irpnm_atoms.symmetric import Symmetric
+from irpnm_atoms.arrays import norm
 from irpnm_backends.form.canonical import Point
 from irpnm_backends.form.line import objective, rounding_slack
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.form.scales import units
-from irpnm_backends.linalg.krylov import truncated_cg
+from irpnm_backends.methods.polish import ActiveSetNewton
 from irpnm_backends.verdict.fixed_point import Examination, examine, longest_step
 from irpnm_backends.verdict.stopping import tolerances
 
@@ -41,7 +40,7 @@ class Moves:
 
     def __init__(self, monitor: Monitor) -> None:
         self.monitor, self.settled = monitor, False
-        self._share, self._products = 1.0, _FEWEST_PRODUCTS
+        self._share, self._products, self._newton = 1.0, _FEWEST_PRODUCTS, ActiveSetNewton(monitor)
 
     def gradient_step(self, point: Point) -> Examination:
         scales = units(point)
@@ -51,39 +50,18 @@ class Moves:
 
     def step(self, point: Point, examined: Examination | None = None) -> Point:
         """A point that is no higher, to rounding."""
-        _, step, target, base = examined or self.gradient_step(point)
-        problem = point.problem
+        _, step, _, base = examined or self.gradient_step(point)
         if base is point or not no_higher(base, point):
             return point
-        residual = -(base.gradient + (target - base.x) / step)
-        direction = self._newton(base, problem.g.jacobian(target, step), step, residual)
-        for length in _NEWTON_LENGTHS if direction.any() else ():
-            # The Newton point may lie off the manifold; a gradient step from it leads back.
-            guess = problem.at(base.x + length * direction)
-            if np.isfinite(guess.f):
-                trial = problem.at(problem.g.prox(guess.x - step * guess.gradient, step))
-                if no_higher(trial, base):
-                    return trial
+        before = self._newton.products
+        towards = self._newton(base, step, _FORCING, self._products)
+        if self._newton.products - before == self._products:
+            self._products = min(_MOST_PRODUCTS, int(_MORE_PRODUCTS * self._products))
+        for length in _NEWTON_LENGTHS:
+            if towards and no_higher(trial := point.problem.at(towards(length)), base):
+                return trial
         self._products = _FEWEST_PRODUCTS
         return base
-
-    def _newton(self, point: Point, jacobian: Symmetric, step: PerEntry, residual: Array) -> Array:
-        """Conjugate gradients on the range of the prox's Jacobian J, with P = J·step as the preconditioner.
-
-        g's curvature there is P⁻¹ − 1/step, and P⁻¹ of each direction follows from the recurrence.
-        """
-        before = self.monitor.work
-
-        def precondition(v: Array) -> Array:
-            return jacobian.apply(step * v)
-
-        def product(direction: Array, preimage: Array) -> Array:
-            return point.hessian_times(direction) + preimage - direction / step
-
-        found = truncated_cg(product, residual, precondition, _FORCING, self._products, self.monitor, True)
-        if self.monitor.work - before == self._products:
-            self._products = min(_MOST_PRODUCTS, int(_MORE_PRODUCTS * self._products))
-        return precondition(found if found.any() else residual)
 
     def escape(self, point: Point) -> Point | None:
         """A lower point in another valley than this fixed point's, from a step too long to be safe."""

@@ -181,6 +181,7 @@ class Selection(Operator):
 
     explicit = True
     sparse = True
+    edges = None
 
     def __init__(self, size: int, index: Array | None = None, scale: PerEntry = 1.0) -> None:
         self._index, self.scale = index, scale

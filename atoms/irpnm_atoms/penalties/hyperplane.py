@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -53,8 +54,23 @@ class OnHyperplane(Composed):
         self.normal = np.array(per_entry(normal, inner.size), dtype=float)
         self._shift = LastResult(self._find_shift)
 
+    @cached_property
+    def _simplex(self) -> tuple[PerEntry, float] | None:
+        """The floors and the room above them, if that is all that bounds the entries."""
+        bounds = self.inner.bounds()
+        if bounds is None or not np.all((bounds[0] > -np.inf) & (bounds[1] == np.inf) & (self.normal > 0)):
+            return None
+        return bounds[0], self.level - float(np.sum(self.normal * bounds[0]))
+
     def _find_shift(self, v: Array, step: float) -> float:
         """step·ν."""
+        if self._simplex is not None:
+            # Each set of entries gives a lower bound on the shift, and those above their floors give it.
+            floor, room = self._simplex
+            heights = (v - floor) / self.normal
+            order = (-heights).argsort()
+            squares = self.normal[order] ** 2
+            return float((((squares * heights[order]).cumsum() - room) / squares.cumsum()).max())
         normal, sizes, length = self.normal, np.abs(self.normal), norm(self.normal)
         if length == 0:
             return 0.0

@@ -13,6 +13,7 @@ import numpy as np
 from irpnm_atoms.arrays import Array, norm
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.base import Penalty
+from irpnm_atoms.penalties.calculus import Zero
 from irpnm_atoms.penalties.global_prox import OutOfReach
 from irpnm_backends.form.canonical import Canonical, Point
 from irpnm_backends.form.line import objective
@@ -45,6 +46,8 @@ def searched(problem: Canonical, start: Start, monitor: Monitor) -> Start:
     That fit spends a jump or a rank on each gross outlier, which no later step takes back. Models whose
     entries are exchanged gained nothing from the second search, and are spared it.
     """
+    if start.searched:
+        return start
     origin, moves = problem.at(problem.g.project(np.zeros(problem.size))), moves_for(problem, monitor)
     show = partial(_offer, problem, monitor)
     if np.array_equal(start.x, origin.x):
@@ -94,7 +97,9 @@ def best_start(origin: Point, moves: Moves, show: Callable[[Point], None]) -> Po
         return best
     if (selected := forward_selection(origin, moves.monitor)) is not None and selected.fun < best.fun:
         best = descend(selected, moves, show)
-    relaxed = _from_relaxation(origin, moves, show)
+    # A penalty with slopes has been relaxed by its own continuation.
+    counts = origin.problem.g.indicator or origin.problem.g.value(2 * best.x) in (best.g, math.inf)
+    relaxed = _from_relaxation(origin, moves, show) if counts else None
     return best if relaxed is None else min(best, descend(relaxed, moves, show), key=objective)
 
 
@@ -173,7 +178,8 @@ def _from_relaxation(origin: Point, moves: Moves, show: Callable[[Point], None])
     step, own_step = longest_step(scales, relaxed), longest_step(scales, problem.g)
     weights, target = scales.force / step**0.5, origin.x - step * origin.gradient
     top = _silencing(lambda factor: relaxed.prox(target, factor * weights * step), -_WIDEST_EXPONENT // 4)
-    path, best, worse = Fista(origin, 1 / step), None, 0
+    smooth = replace(problem, g=Zero(problem.size))  # the steps would ask for values of g
+    path, best, worse = Fista(smooth.at(origin.x), 1 / step), None, 0
     for exponent in range(top - 1, top - 1 - _RELAXED_HALVINGS, -1):
         for _ in range(_RELAXED_STEPS):
             moves.monitor.tick()

@@ -13,7 +13,7 @@ from irpnm_backends.form.nonlinear import NonlinearModel
 from irpnm_backends.form.options import IRPNM, Backend
 from irpnm_backends.form.request import Choice, Start
 from irpnm_backends.inner import table as inner
-from irpnm_backends.starts import nonlinear, support_search
+from irpnm_backends.starts import majorants, nonlinear, support_search
 from irpnm_backends.starts.domain import inside_domain
 from irpnm_backends.starts.saddle import off_saddle
 from irpnm_backends.starts.surrogate import from_surrogate
@@ -42,7 +42,8 @@ def _inside(problem: Canonical, start: Start, monitor: Monitor, backend: Backend
 
 
 def _redescending(problem: Canonical) -> bool:
-    return problem.affine and any(term.function.surrogate() for term in problem.smooth)
+    own = problem.affine and not problem.once(majorants.suits)  # or else the majorised model has these starts
+    return own and any(term.function.surrogate() for term in problem.smooth)
 
 
 def _first_order(problem: Canonical) -> bool:
@@ -72,12 +73,18 @@ def _off_saddle(problem: Canonical, start: Start, monitor: Monitor, backend: Bac
     return replace(start, x=x, previous=point) if x is start.x else replace(start, x=x, searched=False)
 
 
-def _on_majorants(problem: MajorisedModel, start: Start, monitor: Monitor, backend: Backend) -> Start:
+def _on_majorants(problem: Any, start: Start, monitor: Monitor, backend: Backend) -> Start:
     local = problem.relaxed(start.x)
     found = run(
         choose(local, backend), local, Start(start.x, missing=start.missing), monitor.auxiliary(1), backend
     )
     return replace(start, x=found.x)
+
+
+def _by_majorants(problem: Canonical, start: Start, monitor: Monitor, backend: Backend) -> Start:
+    return majorants.by_majorants(
+        problem, start, monitor, lambda model: _on_majorants(model, start, monitor, backend)
+    )
 
 
 STARTS = {
@@ -98,6 +105,11 @@ STARTS = {
         lambda problem, _: not isinstance(problem, MajorisedModel),
         _inside,
         always=True,
+    ),
+    "convex majorants": StartRow(
+        "Primal-dual steps run under reweighted norms, which narrow to the penalty.",
+        lambda problem, _: problem.once(majorants.suits),
+        _by_majorants,
     ),
     "graduated non-convexity": StartRow(
         "Primal-dual steps run while each redescending loss narrows from the residuals' width to its own.",

@@ -36,6 +36,8 @@ def cast(values: PerEntry, dtype: DTypeLike) -> PerEntry:
 class DualBlock(ABC):
     """The penalty of each row is `sigma` times `rows`. `dual` is the multiplier at the round's start."""
 
+    flat = False  # whether the term is linear in this round, so that no step changes its multiplier
+
     def __init__(self, operator: Operator, offset: PerEntry, dual: Array, sigma: float) -> None:
         self.operator, self.offset, self.dual, self.sigma = operator, offset, dual, sigma
         self.rows: PerEntry = 1.0
@@ -141,6 +143,10 @@ class Parabola(NamedTuple):
 Expansion: TypeAlias = Callable[[Array], Parabola]
 
 
+def _is_flat(curvature: PerEntry) -> bool:
+    return not np.any(curvature)
+
+
 class LossBlock(DualBlock):
     """A smooth term, stood in for by a separable parabola.
 
@@ -158,6 +164,10 @@ class LossBlock(DualBlock):
     def _prepare(self) -> None:
         slope, curvature = self.parabola
         self.most = max(float(np.max(curvature)), self.least)
+        self.flat = bool(_is_flat(curvature)) and (self.expansion is None or self.period == math.inf)
+        if self.flat:
+            self.dual = slope
+            return
         total = curvature + self.sigma
         level = slope + curvature * (self._argument + self._scaled - self._centre)
         self._gain, self._bias = (

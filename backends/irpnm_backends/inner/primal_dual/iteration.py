@@ -136,18 +136,19 @@ class PDHG:
         start = cast(self._begin(), self.dtype)
         matters = np.max(shift) > _NEGLIGIBLE * np.min(majorant.diagonal)
         shift, moved = cast(shift, self.dtype), np.zeros(self.x.size, self.dtype)
+        blocks = [block for block in self.blocks if not block.flat]
         for step in range(steps):
             monitor.tick()
             # Relaxation leaves the stiff modes ringing, and a plain last step wipes them out.
             relaxation = _RELAXATION if step < steps - 1 else 1.0
             gradient = start + shift * moved if matters else start.copy()
-            for block in self.blocks if step else ():  # no multiplier has changed before the first step
+            for block in blocks if step else ():  # no multiplier has changed before the first step
                 block.push(gradient)
             fall = majorant.solve(gradient)
             if absorbed is not None:
                 fall = absorbed.step_through(moved, fall)
             add_multiple(moved, -2.0, fall)
-            for block in self.blocks:
+            for block in blocks:
                 block.advance(moved, relaxation)
             add_multiple(moved, 2 - relaxation, fall)
         self.steps += steps

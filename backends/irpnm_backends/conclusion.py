@@ -11,7 +11,6 @@ import numpy as np
 from irpnm_atoms.arrays import Array
 from irpnm_atoms.penalties.calculus import Zero
 from irpnm_backends.form.canonical import Canonical, Point
-from irpnm_backends.form.line import objective
 from irpnm_backends.form.monitor import Monitor, Multipliers, Resume, Stop, Visit, as_stop
 from irpnm_backends.form.options import Backend
 from irpnm_backends.form.request import Start
@@ -21,7 +20,9 @@ from irpnm_backends.methods.table import run_default
 from irpnm_backends.second_look import Crippled, SecondLook
 from irpnm_backends.verdict import rays
 from irpnm_backends.verdict.componentwise import ComponentwiseErrors
+from irpnm_backends.verdict.conditioning import without_g
 from irpnm_backends.verdict.domains import eased, limits
+from irpnm_backends.verdict.dust import with_exact_zeros
 from irpnm_backends.verdict.farkas import refute
 from irpnm_backends.verdict.feasibility import distances
 from irpnm_backends.verdict.guards import verify_user_code
@@ -32,12 +33,14 @@ from irpnm_backends.verdict.stopping import iterative, shortfall, tested, tolera
 
 _MOST_STEPS = 200  # of an auxiliary solve
 _MARGINS = 1e-6, 1e-12  # how far inside an open domain a point is sought, relative to the data
+_OUTSIDE = 1e-6  # of the terms of a row: more than any tolerance allows
 _DRIFT = 1e-3  # a relative gap that no converged point has
 _DRIFTING = (
     "The objective keeps falling along the curved edge of a constraint, ever more slowly. The model "
     "probably has no minimiser, but no straight direction proves it. Bound the variables."
 )
 _NO_START = "No start inside the domain of every loss was found, nor a proof that there is none. Give x0."
+_OFF_THE_SET = "Rounding has left the point outside a constraint. Bring the variables nearer to one scale."
 _NO_POINT = (
     "The objective falls for ever along some direction, but neither a feasible point nor a proof that there "
     "is none was found. The model is unbounded or infeasible: solve it with the objective 0 to see which."
@@ -95,15 +98,17 @@ class Conclusion:
         self.watch.conclude(self.visit.point, self.visit.assessment.passed)
         if self._feasibility_in_doubt(exhausted):
             self._feasible_point()
-        if self.problem.convex and exhausted and not self.visit.assessment.passed:
-            self._try_origin()
+        if exhausted and not self.visit.assessment.passed and math.isfinite(self.visit.point.fun):
+            self.visit = with_exact_zeros(self.problem, self.visit, self.monitor.tol)
         before = self.visit.point
         doubt = self._settle() if exhausted or self.visit.assessment.passed else ""
         point, multipliers, assessment = self.visit
         if assessment.passed and math.isfinite(point.fun):
             if not self.problem.affine:
                 require_bounded(point)
-            if self.monitor.tol is None and _drifting(point):
+            if _outside_g(point):
+                doubt = _OFF_THE_SET
+            elif self.monitor.tol is None and _drifting(point):
                 doubt = _DRIFTING
             elif self.monitor.tol is None and excused_by_curvature(
                 self.problem, point, multipliers, units(point)
@@ -115,14 +120,6 @@ class Conclusion:
         if stop.status == "max_iter" or stop.detail or not math.isfinite(point.f):
             return stop
         return Stop("stalled", shortfall(point, multipliers, self.monitor.tol))
-
-    def _try_origin(self) -> None:
-        """A model without data has no scale, so its iterates near zero for ever and never pass."""
-        problem = self.problem
-        origin = problem.at(problem.g.project(np.zeros(problem.size)))
-        if objective(origin) <= self.visit.point.fun:
-            visit = tested(origin, problem.no_multipliers(), self.monitor.tol)
-            self.visit = visit if visit.assessment.passed else self.visit
 
     def _feasibility_in_doubt(self, exhausted: bool) -> bool:
         point, multipliers, assessment = self.visit
@@ -144,6 +141,14 @@ class Conclusion:
 
     def _feasible_point(self) -> Array | None:
         return feasible_point(self.problem.affine_part, self.monitor)
+
+
+def _outside_g(point: Point) -> bool:
+    """A prox that finds a root may have lost its digits, and the test takes its result on trust."""
+    g = point.problem.g
+    if g.separable or g.full_domain or math.isfinite(g.value(point.x)):
+        return False
+    return ComponentwiseErrors(without_g(point.problem).at(point.x)).rows(_OUTSIDE) > 1
 
 
 def _drifting(point: Point) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -37,6 +38,7 @@ from irpnm_backends.verdict.dust import without_dust
 from irpnm_backends.verdict.farkas import Divergence
 from irpnm_backends.verdict.guards import require_range
 from irpnm_backends.verdict.recession import Watch
+from irpnm_backends.verdict.stopping import iterative, tested
 
 _MOST_RESUMPTIONS = 4  # of the method, from a point that the verdict has found; more would go in circles
 
@@ -98,6 +100,20 @@ def _solve(problem: Canonical, backend: Backend, request: Request) -> Outcome:
         # They refer back to the monitor, and the circle would keep copies of the data until a collection.
         monitor.observers = monitor.onlookers = ()
     return _outcome(stop, conclusion.visit, monitor)
+
+
+def sharpened(problem: Canonical, outcome: Outcome) -> Outcome:
+    """A success, with as many further digits as the polish gives it."""
+    from irpnm_backends.inner.kkt_polish import further_digits
+
+    if not outcome.multipliers or iterative(problem):
+        return outcome
+    with limited_threads(problem), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        x, multipliers = further_digits(before := tested(outcome.point, outcome.multipliers, None))
+        point, _, assessment = tested(problem.at(x, outcome.point), multipliers, None)
+        if assessment.excess < min(before.assessment.excess, 1.0):
+            return outcome._replace(point=point, multipliers=multipliers, residual=assessment.residual)
+    return outcome
 
 
 def _given(problem: Canonical, request: Request) -> Start:

@@ -14,17 +14,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from irpnm_atoms.arrays import Array
-from irpnm_backends.form.canonical import Canonical, Point
+from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.line import objective, rounding_slack
 from irpnm_backends.form.monitor import Iteration, Monitor, Multipliers, Stop, Visit
 from irpnm_backends.form.options import IRPNM
 from irpnm_backends.form.request import Start
 from irpnm_backends.form.scales import units
 from irpnm_backends.inner.conic.suitability import quick
+from irpnm_backends.inner.subproblem import HalfForm
 from irpnm_backends.methods.table import run_default
 from irpnm_backends.starts import table as starts
 from irpnm_backends.verdict import rays
-from irpnm_backends.verdict.conditioning import Restatement, orthogonalised, weak_columns, without_g
+from irpnm_backends.verdict.conditioning import (
+    Restatement,
+    orthogonalised,
+    swamped_by_a_row,
+    weak_columns,
+    without_g,
+)
 from irpnm_backends.verdict.recession import Watch
 from irpnm_backends.verdict.stiffness import BLURRING, FEW, augmented, is_stiff, negligible, stiff_terms
 from irpnm_backends.verdict.stopping import tested
@@ -40,6 +47,10 @@ _LOOKS, _HEADWAY = (6, 12, 48, 192), 1e-2  # the points at which a solve should 
 _DEPENDENT = (
     "Some columns are so nearly dependent that descent along them cannot be ruled out. Centre the "
     "regressors, use orthogonal polynomials, or drop a redundant column."
+)
+_SWAMPED = (
+    "A row of {} is so much longer than the others that they are lost in its rounding. Look for a fill value "
+    "or a wrong unit in the data."
 )
 _STIFF = (
     "{} is so much stiffer than the rest that descent behind it cannot be ruled out. Lower its weight, or "
@@ -91,9 +102,15 @@ class SecondLook:
     def doubt(self) -> str:
         """Why descent may still hide; empty if none can."""
         point, multipliers, _ = self.visit
+        if term := swamped_by_a_row(point, multipliers):
+            return _SWAMPED.format(term.label)
         stiff = stiff_terms(point, multipliers, units(point), self.monitor)
         if stiff and self._restatable and self._in_augmented_form(stiff):
             return ""
+        # Newton's step along weak columns knows nothing of constraints and kinks.
+        held = point.problem.g.weakly_convex and (multipliers or point.problem.g_terms)
+        if stiff and held and not self._restatable and self._still_stiff():
+            return "" if self._by_local_models(stiff) else _STIFF.format(point.problem.smooth[stiff[0]].label)
         settled = self._in_orthogonal_columns() if self._restatable else self._along_weak_columns()
         if stiff:
             point = self.visit.point
@@ -136,6 +153,30 @@ class SecondLook:
                 reached, "augmented form", found.assessment.excess if agrees else reached.assessment.excess
             )
         return agrees and self.visit.assessment.passed
+
+    def _by_local_models(self, stiff: list[int]) -> bool:
+        """Steps that each solve the point's convex model in augmented form, until one promises nothing."""
+        for _ in range(_MOST_STEPS):
+            point, multipliers, _ = self.visit
+            local = _convexified(point)
+            visit, monitor = tested(local.at(point.x), multipliers, None), self.monitor.auxiliary(_MOST_STEPS)
+            look = SecondLook(local, visit, monitor, free=False)
+            try:
+                if not look._in_augmented_form(stiff):
+                    return False
+            except Stop as stop:
+                if stop.status == "time_limit":
+                    raise
+                return False  # that was a claim about the local model
+            lowest, multipliers, assessment = look.visit
+            self.visit = self.visit._replace(multipliers=multipliers)
+            if visit.point.fun - lowest.fun <= negligible(point, units(point)):
+                self._adopt(self.visit, "augmented form", assessment.excess)
+                return True
+            if (reached := self._lower(lowest.x - point.x)) is None:
+                return False
+            self._adopt(reached, "augmented form", reached.assessment.excess)
+        return False
 
     def _in_orthogonal_columns(self) -> bool:
         for _ in range(_RESTATEMENTS):
@@ -221,6 +262,19 @@ class SecondLook:
                 rays.escape(self.problem, restatement.change @ stop.proof.direction, self.monitor)
             return None
         return monitor.best
+
+
+def _convexified(point: Point) -> Canonical:
+    """The point's own model, with each loss that is not convex replaced by a convex parabola."""
+    problem, smooth = point.problem, []
+    linear = np.zeros(problem.size) if problem.linear is None else problem.linear
+    for term, slope, D in zip(problem.smooth, point.slopes, point.hessians, strict=True):
+        if not term.function.convex:
+            D = D.map_eigenvalues(np.abs)
+            linear = linear + term.operator.adjoint(slope)
+            term = Term(HalfForm(D), term.operator, term.operator.apply(point.x), term.label)
+        smooth.append(term)
+    return replace(problem, smooth=tuple(smooth), linear=linear, convex=True, stated=())
 
 
 def _with_slopes(point: Point, terms: list[int], slopes: Multipliers) -> Point:

@@ -155,7 +155,7 @@ def dates(w: Writer) -> None:
 def geometric(w: Writer) -> None:
     """It is convex in the logarithms only, so the judge takes it as any smooth model."""
     x, w.model.convex = w.variable(w.r.uniform(0.5, 2, n := w.between(2, 4)), ", pos=True"), False
-    w.at_least(affine(x), "0", declared=True, needed=True)
+    w.at_least(affine(x), "0", declared=True, needed=True, domain=True)
 
     def monomial() -> str:
         powers = (

@@ -71,14 +71,17 @@ class Compiled:
         found = {}
         in_g = piece_multipliers(self.assembly, point.x, subgradient)
         for piece, y in [*zip(self.assembly.coupled, multipliers, strict=False), *in_g]:
-            z, start = piece.operator.apply(point.x) - piece.offset, 0
+            start = 0
             for source, rows in piece.sources:
-                found[id(source)] = y[start : start + rows], z[start : start + rows]
-                start += rows
-        found |= {
-            id(c): (np.zeros(c.shape), np.zeros(c.shape)) for c, bound in self.sets if bound.piece is None
-        }
-        duals = [(c, bound.dual(*found[id(c)])) for c, bound in self.sets]
+                found[id(source)] = y[start : (start := start + rows)]
+        duals = []
+        for constraint, (own, dual, _) in self.sets:
+            if own is None:
+                duals.append((constraint, dual(np.zeros(constraint.shape), np.zeros(constraint.shape))))
+            else:  # its own argument, since the piece in g may have let go of masked rows
+                duals.append(
+                    (constraint, dual(found[id(constraint)], own.operator.apply(point.x) - own.offset))
+                )
         return by_owner([*duals, *coupling_duals(self.couplings, point, multipliers)])
 
 
@@ -268,9 +271,8 @@ class Compilation:
             stated=tuple(map(term, stated + implied)),
         )
         if nonlinear or couplings:
-            canonical = NonlinearModel.of(
-                canonical, [part.term for part in nonlinear] + [c.term for c in couplings]
-            )
+            terms = [part.term for part in nonlinear] + [c.term for c in couplings]
+            canonical = NonlinearModel.of(canonical, terms)
         canonical, conflict = with_majorants(canonical), self._conflict(sets, assembly)
         if self._last is not None:
             canonical.inherit(self._last[2].canonical)

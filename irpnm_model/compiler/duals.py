@@ -47,7 +47,7 @@ def piece_multipliers(
                 operator = role.operator
                 # The rows of a map in g are orthogonal, so WWᵀ is diagonal.
                 nu = operator.apply(operator.adjoint(np.ones(operator.shape[0])))
-                yield role, operator.apply(whole) / nu
+                yield role, operator.apply(whole) / np.where(nu, nu, 1.0)
     for piece in assembly.entries.box_pieces:
         yield piece, _claim(assembly, piece, on_box)
 
@@ -66,7 +66,10 @@ def _shares(block: Block, x: Array, subgradient: Array) -> list[Array]:
         slopes = np.maximum(np.abs(subgradient), _CANCELLED * typical if np.isfinite(typical) else 0.0)
         step = lengths / np.where(slopes > 1e-100, slopes, 1.0)
     else:
-        step = (norm(x) or 1.0) / norm(subgradient) if norm(subgradient) > 1e-100 else 1.0
+        length = norm(x) or 1.0
+        typical = abs(block.penalty.value(x)) / length if len(block.roles) > 1 else 0.0
+        slope = max(norm(subgradient), _CANCELLED * typical if np.isfinite(typical) else 0.0)
+        step = length / slope if slope > 1e-100 else 1.0
     if len(block.roles) > 1:  # x is within the tolerance of its kinks, which a short step would not reach
         reach = step * _STEPS[-1 if block.penalty.convex else 1]
         shifted = x + reach * subgradient
@@ -93,4 +96,4 @@ def _claim(assembly: Assembly, piece: Piece, on_box: Array) -> Array:
     rows = rows[np.unique(index[rows], return_index=True)[1]]
     claimed = np.zeros(index.size)
     claimed[rows], on_box[index[rows]] = share[rows], 0.0
-    return claimed / selection.scale
+    return claimed / np.where(selection.scale, selection.scale, 1.0)

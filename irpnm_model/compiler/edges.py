@@ -21,6 +21,7 @@ from irpnm_model.language.expression import Expression, evaluate
 
 # How far inside, relative to an expression's terms: from above their rounding to the solver's tolerance.
 _MARGINS = 1e-14, 1e-12, 1e-10, 1e-9
+_OUTSIDE = 1e-7  # the error of a point past an edge, where a formula may still have a value
 _PASSES = 3  # a move may bring further rows to their edge
 
 
@@ -31,20 +32,27 @@ def value_at(e: Expression, layout: Layout, values: Values, x: Array) -> Array:
     return dense(evaluate(e, look_up))
 
 
-def inside_domains(model: Model, values: Values, x: Array, fun: float) -> Array:
-    """x, or a point beside it at which the model as written is nearer to its constraints and to `fun`."""
-    if not model.edges:
-        return x
-    layout, (objective, constraints) = Layout(model.variables), model.written
-
-    def error(point: Array) -> float:
-        value = partial(value_at, layout=layout, values=values, x=point)
+def written_error(model: Model, layout: Layout, values: Values, fun: float, x: Array) -> float:
+    """How far, relative, the model as written is at x from `fun` and from its nonlinear constraints."""
+    value, (objective, constraints) = partial(value_at, layout=layout, values=values, x=x), model.written
+    with np.errstate(all="ignore"):
         errors = [abs(value(objective).item() - fun) / (abs(fun) or 1.0)]
         for constraint in (c for c in constraints if c.lhs._nonaffine or c.rhs._nonaffine):
             left, right = map(value, constraint._args[:: -1 if constraint.sense == ">=" else 1])
             excess = np.abs(left - right) if constraint.sense == "==" else np.maximum(left - right, 0.0)
             errors.append(excess.max() and excess.max() / (np.abs(left).max() + np.abs(right).max()))
-        return float(np.nan_to_num(np.max(errors), nan=math.inf, posinf=math.inf))
+    return float(np.nan_to_num(np.max(errors), nan=math.inf, posinf=math.inf))
+
+
+def inside_domains(model: Model, values: Values, x: Array, fun: float) -> Array:
+    """x, or a point beside it at which the model as written is nearer to its constraints and to `fun`."""
+    if not model.edges:
+        return x
+    layout = Layout(model.variables)
+
+    def error(point: Array) -> float:
+        outside = any(np.any(value_at(edge, layout, values, point) < 0) for edge in model.edges)
+        return max(written_error(model, layout, values, fun, point), _OUTSIDE * outside)
 
     with np.errstate(all="ignore"):
         best, least, lowering = x, error(x), Lowering(layout)

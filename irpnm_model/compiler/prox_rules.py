@@ -51,6 +51,7 @@ class Rule(NamedTuple):
 class Assembly:
     entries: Entries
     losses: Sequence[Piece]
+    optional: bool  # whether a piece may be given multipliers where its prox would serve badly
     rules: list[Rule] = field(default_factory=list)
     g: Penalty = field(init=False)
     members: list[Piece] = field(default_factory=list)
@@ -120,7 +121,7 @@ def _assemble(
     """
     # Beside a penalty that is not weakly convex nothing may have multipliers, so there is no choice.
     optional = all(piece.function.weakly_convex for piece in pieces)
-    assembly, ranked = Assembly(Entries(size), losses if optional else ()), []
+    assembly, ranked = Assembly(Entries(size), losses if optional else (), optional), []
     for piece in map(without_masked_rows, pieces):
         if any(piece.operator.touched()[columns].any() for columns in barred):
             assembly.couple(piece, "its prox would not keep a variable symmetric")
@@ -240,6 +241,8 @@ def _add_block(assembly: Assembly, piece: Piece, free: Array) -> None:
     elif not all(stage.weakly_convex for stage in stages):
         return assembly.couple(piece, "its entries already carry another penalty")
     elif (on_plane := _on_hyperplane(piece, columns, chain(stages))) is not None:
+        if assembly.optional and _lopsided(piece.operator.adjoint(np.ones(1))):
+            return assembly.couple(piece, "its entries differ too much in scale to share one step")
         rule, outcome = "hyperplane", "joins g; one scalar multiplier is found inside the prox"
         block = Block(columns, on_plane, [*roles, piece])
     elif penalty.absolute and all(stage.homogeneous for stage in stages):
@@ -311,7 +314,11 @@ def _add_simplices(assembly: Assembly, piece: Piece, free: Array) -> bool:
     if penalty is not None or box is None or not free[columns].all():
         return False
     simplices = Simplices(box, partition(rows.astype(np.intp)), normal, bounds[0] + piece.offset)
-    if simplices.empty or _uneven(assembly.losses, columns, simplices):
+    if (
+        simplices.empty
+        or (assembly.optional and _lopsided(normal))
+        or _uneven(assembly.losses, columns, simplices)
+    ):
         return False
     free[columns] = False
     assembly.blocks.append(Block(columns, simplices, [BOX, piece]))
@@ -340,6 +347,12 @@ def _uneven(losses: Sequence[Piece], columns: Array, penalty: Penalty) -> bool:
     largest = np.zeros(labels.max() + 1)
     np.maximum.at(largest, labels, squares)
     return bool(np.any(largest[labels][used] > limit * squares[used]))
+
+
+def _lopsided(normal: Array) -> bool:
+    """Whether one multiplier of a hyperplane would have too few digits for all of its entries."""
+    squares = normal[normal != 0] ** 2
+    return bool(squares.max(initial=0.0) > _UNEVEN * squares.min(initial=np.inf))
 
 
 def _on_hyperplane(piece: Piece, columns: Array, separable: Penalty) -> Penalty | None:

@@ -89,9 +89,8 @@ def _membership(
             f"The bound in {brief(constraint)} must be finite. Leave out the entries that have none."
         )
     # A solution on the edge of a domain must not be rounded to where the user's own formula gives NaN.
-    margin = getattr(function, "inward", getattr(constraint, "inward", 0.0)) * (
-        _MARGIN * np.abs(form.shift) + _LEAST_MARGIN
-    )
+    way = getattr(function, "inward", 1.0) * getattr(constraint, "inward", hasattr(function, "inward"))
+    margin = way * (_MARGIN * np.abs(form.shift) + _LEAST_MARGIN)
     piece = Piece(function, form.operator, margin - form.shift, [(constraint, function.size)])
     duals = rows if callable(rows) else lambda y: 0.0 - y[rows]
     return BoundSet(piece, lambda y, z: as_value(np.squeeze(duals(y) / divisor)))

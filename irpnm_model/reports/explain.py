@@ -86,7 +86,8 @@ def _reading(program: Program, labels: Labeller) -> list[Line]:
         rule, written, outcome = note
         if isinstance(outcome, str):
             return [f"{rule}: ", labels.node(written), f" is read as {outcome}"]
-        summed = written.sum() if isinstance(outcome, Atom) else written  # the note names only the entries
+        # The note names only the entries.
+        summed = written.sum() if isinstance(outcome, Atom) and written.shape else written
         return [
             f"{rule}: ",
             Twofold(brief(written), labels.node(summed).latex),

@@ -13,6 +13,7 @@ from irpnm_backends.form.monitor import Monitor, Stop, as_stop
 from irpnm_backends.verdict.farkas import crossed_bounds
 from irpnm_model.compiler.program import Overrides, Program
 from irpnm_model.language.constraints import Constraint
+from irpnm_model.language.expression import as_expression
 from irpnm_model.solving.certificate import Certificate, by_variable, farkas
 
 _BUDGET = 2e4  # matrix entries, summed over the trials
@@ -44,8 +45,15 @@ def irreducible(program: Program, overrides: Overrides, proof: Certificate, dead
 def _refuted(
     program: Program, overrides: Overrides, constraints: Sequence[Constraint], deadline: float
 ) -> Certificate | None:
-    """The objective stays, since its domain may take part."""
-    part = Program(program.objective, tuple(constraints), program.sign)
+    """The objective's domain may take part, but a proof is more surely found without it."""
+    parts = (
+        Program(each, tuple(constraints), 1.0)
+        for each in (as_expression(0.0), program.sign * program.objective)
+    )
+    return next(filter(None, (_refutation(part, overrides, deadline) for part in parts)), None)
+
+
+def _refutation(part: Program, overrides: Overrides, deadline: float) -> Certificate | None:
     with suppress(ModelError):  # which may have needed a constraint that is gone, or has no variable left
         own = set(map(id, part.parameters))
         compiled = part.compiled(False, {key: value for key, value in overrides.items() if id(key) in own})
@@ -57,6 +65,6 @@ def _refuted(
                 feasible_point(compiled.canonical.affine_part, Monitor(deadline=deadline))
         except Exception as raised:
             if (stop := as_stop(raised)).status == "infeasible":
-                flat, multipliers = farkas(compiled, stop.proof, constraints)
+                flat, multipliers = farkas(compiled, stop.proof, part.constraints)
                 return Certificate(by_variable(flat, part.layout.places()), multipliers)
     return None

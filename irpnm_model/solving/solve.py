@@ -33,7 +33,7 @@ from irpnm_model.solving.options import Options
 from irpnm_model.solving.parallel import run_all
 from irpnm_model.solving.progress import Progress
 from irpnm_model.solving.result import History, Result
-from irpnm_model.solving.written import as_written
+from irpnm_model.solving.written import as_written, magnifies_errors
 
 # From the status that matters most to the one that matters least, when blocks differ.
 _MESSAGES = {
@@ -126,7 +126,12 @@ def _solve(program: Program, overrides: Overrides, warm: WarmStart | None, optio
         x[columns], left[key] = outcome.point.x, (outcome.multipliers, workspace, outcome.point)
         outcomes.append(outcome)
     if all(outcome.status == "converged" for outcome in outcomes):
-        x = inside_domains(program.model, values, x, sum(outcome.point.fun for outcome in outcomes))
+        fun = sum(outcome.point.fun for outcome in outcomes)
+        if tol is None and magnifies_errors(program, values, x, fun):
+            for number, (block, bound) in enumerate(zip(blocks, compiled, strict=True)):
+                outcomes[number] = driver.sharpened(bound.canonical, outcomes[number])
+                x[_columns(layout, block)] = outcomes[number].point.x
+        x = inside_domains(program.model, values, x, fun)
     reached = [outcome.multipliers for outcome in outcomes]
     record = SolveRecord(program, values, x, reached, not options.backend.tuned, solve_at)
     result = _result(outcomes, record, tol, options.backend)

@@ -12,13 +12,14 @@ from irpnm_atoms.arrays import Array, probe
 from irpnm_backends.form.canonical import Point
 from irpnm_backends.form.noise import noise_at
 from irpnm_backends.form.scales import units
-from irpnm_model.compiler.edges import value_at
+from irpnm_model.compiler.edges import value_at, written_error
 from irpnm_model.compiler.lowering import Values
 from irpnm_model.compiler.program import Program
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.node import brief
 
 _AGREEMENT = 1e-6  # relative; the loosest stopping test gives about six digits
+_MAGNIFIED = 1e-8  # relative; ten times the tolerance of a small model
 _NUDGE = 1e-7  # a relative change of x that the stopping test may leave, and whose effect is no disagreement
 _NOISY = 10.0  # times the noise of a user's code, as the stopping test allows a single row
 _POLE = 1e8  # a slack that no nudge could take away from a function that is continuous at x
@@ -66,6 +67,8 @@ def as_written(
                 return AsWritten(
                     own, _differs(f"the objective is {abs(own - fun):.2g} from the solver's value")
                 )
+            if gap > allowed and not all(point.problem.g.weakly_convex for point in points):
+                own = fun  # a count has taken the rounding of its argument for nonzeros
         for constraint in (c for c in constraints if c.sense in ("<=", ">=", "==")):
             if not (constraint.lhs._nonaffine or constraint.rhs._nonaffine):
                 continue
@@ -83,6 +86,14 @@ def as_written(
                     own, f"{brief(constraint)} holds only on the far side of a pole. Give another x0."
                 )
     return AsWritten(own)
+
+
+def magnifies_errors(program: Program, values: Values, x: Array, fun: float) -> bool:
+    """Whether steep functions have made much of what the tolerance left in the hidden variables."""
+    layout = program.layout
+    return (
+        layout.stated_size < layout.size and written_error(program.model, layout, values, fun, x) > _MAGNIFIED
+    )
 
 
 def _differs(what: str) -> str:

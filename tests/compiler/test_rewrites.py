@@ -24,6 +24,7 @@ EXAMPLES = [
     lambda x: im.norm(matrix(x), 1, axis=0).sum() + im.norm(x[None], 2, axis=1, keepdims=True).max(),
     lambda x: im.norm(matrix(x), 2, axis=0).max() + np.max(im.norm(x[None, :, None] - 1, 3, axis=1)),
     lambda x: np.sum(np.maximum(2 * np.abs(P @ x) - c, 0) ** 2) + np.max(3 * np.cosh(x)),
+    lambda x: im.norm1(np.hypot(x[:2], x[2:])),
     lambda x: np.log(c @ np.exp(x) + 2) + im.norm(x, 3) ** 3 + np.sqrt(c @ x**2 + 1),
     lambda x: np.sum(np.hypot(x[:2], x[2:]) + np.maximum(x[:2], x[2:]) + np.logaddexp(x[:2] ** 2, x[2:])),
     lambda x: np.sum(sc.rel_entr(c * hot.ravel(), x) + sc.kl_div(x, c)) + im.quad_over_lin(x, 3),

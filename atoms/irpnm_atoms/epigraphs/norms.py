@@ -16,6 +16,21 @@ from irpnm_atoms.function import Formulas
 from irpnm_atoms.last_result import LastResult
 from irpnm_atoms.symmetric import LowRank, Symmetric
 
+_MOST_STEPS = 50  # of Newton's method from within a factor of two, which takes about five
+_CONVERGED = 1e-9  # a relative step whose square is rounding
+
+
+def _entries(sizes: Array, pull: Array, power: float) -> Array:
+    """x with x + pull·x^power = size. In x or else in x^power that is convex, so no step needs a guard."""
+    a, b, r = (1.0, pull, power) if power >= 1 else (pull, 1.0, 1 / power)
+    z = np.minimum(sizes / a, (sizes / b) ** (1 / r))
+    for _ in range(_MOST_STEPS):
+        rate = b * z ** (r - 1)
+        z = z - (step := ((a + rate) * z - sizes) / (a + r * rate))
+        if not (step > _CONVERGED * z).any():
+            break
+    return z if power >= 1 else z**r
+
 
 class NormCones(ProjectedSet):
     """‖u_k‖_p ≤ t_k for 1 < p < ∞. `labels` gives each entry's cone, and `is_bound` marks the t_k."""
@@ -73,13 +88,10 @@ class NormCones(ProjectedSet):
             nonlocal x
             pull = mu[self._cone]
 
-            def entry(y: Array) -> tuple[Array, Array]:
-                return y + pull * y ** (p - 1) - sizes, 1 + pull * (p - 1) * y ** (p - 2)
-
-            x = increasing_root(entry, x, 0 * sizes, np.minimum(sizes, (sizes / pull) ** (1 / (p - 1))))
+            x = _entries(sizes, pull, p - 1)
             norms = self._norms(x, p)
             rise = norms ** (p - 1)
-            fall = self._sums(x ** (2 * p - 2) / entry(x)[1]) / rise
+            fall = self._sums(x ** (2 * p - 2) / (1 + pull * (p - 1) * x ** (p - 2))) / rise
             return t + mu * rise - norms, rise + (1 - mu * (p - 1) * rise / norms) * fall
 
         increasing_root(excess, (1 - t) / 2, np.full(t.size, 1 / FAR), np.full(t.size, FAR))

@@ -38,7 +38,10 @@ class NegativeLogDet(Smooth):
         return -2 * float(np.log(factor.diagonal()).sum())
 
     def _invert(self, u: Array) -> Array:
-        return symmetric_part(np.linalg.inv(symmetric_part(u, self.order)), self.order)
+        try:
+            return symmetric_part(np.linalg.inv(symmetric_part(u, self.order)), self.order)
+        except np.linalg.LinAlgError:  # on the edge of the domain
+            return np.full((self.order, self.order), np.nan)
 
     def gradient(self, u: Array) -> Array:
         return -self._inverse(u).ravel()

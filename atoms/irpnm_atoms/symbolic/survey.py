@@ -18,12 +18,15 @@ from irpnm_atoms.symbolic.proofs import Prover
 from irpnm_atoms.symbolic.sampling import grid
 
 _SAMPLED_ENTRIES = 24
+_UNEVEN = 1e4  # concavities this far apart: the largest would swamp the curvature of the other entries
+_MOST_SURVEYED = 20_000  # entries that are sampled one by one, at some thousand evaluations each
 _ENDLESS = 1e15  # a curvature that samples this far out reach has no bound
 
 
 class Survey:
-    def __init__(self, curve: Curve) -> None:
-        self.curve, self.formula = curve, curve.formula
+    def __init__(self, curve: Curve, whole: bool = False) -> None:
+        """With `whole` every entry is sampled."""
+        self.curve, self.formula, self._whole = curve, curve.formula, whole
         self._landscape: Landscape | None = None
 
     @cached_property
@@ -35,7 +38,7 @@ class Survey:
     def sample(self) -> Curve:
         """The curve of a few entries, among them those with the extreme value of each constant."""
         curve = self.curve
-        if curve.columns == 1:
+        if curve.columns == 1 or self._whole:
             return curve
         kinds = curve.distinct(curve.constants)[0]
         arrays = [values for values in curve.constants.values() if not is_scalar(values)]
@@ -90,9 +93,17 @@ class Survey:
         """The largest value of −sign·φ″, or zero."""
         if self.formula.quadratic_pieces:
             return collapse(np.maximum(-sign * self.curve.curvatures.start, 0.0).max(axis=0))
-        ends = sign * np.array(self.sample.curvatures)
-        inside = self.least(self.formula.second, sign)[0].min()
-        return max(0.0, -float(min(inside * (1 + 1e-9), ends[~np.isnan(ends)].min(initial=0.0))))
+        sampled = self._sampled_concavities(sign)
+        largest, columns = float(sampled.max()), self.curve.columns
+        if not _UNEVEN * sampled.min() < largest < math.inf or columns > _MOST_SURVEYED:
+            return largest
+        parts = np.array_split(np.arange(columns), 1 + columns // _SAMPLED_ENTRIES**2)
+        surveys = (Survey(self.curve.take(part), whole=True) for part in parts)
+        return collapse(np.concatenate([survey._sampled_concavities(sign) for survey in surveys]))
+
+    def _sampled_concavities(self, sign: float) -> Array:
+        ends = np.fmin.reduce(sign * np.array(self.sample.curvatures), axis=(0, 1), initial=0.0)
+        return np.maximum(-np.minimum(self.least(self.formula.second, sign)[0] * (1 + 1e-9), ends), 0.0)
 
     @cached_property
     def weak_convexity(self) -> PerEntry:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, norm, per_entry
+from irpnm_atoms.arrays import EPS, Array, PerEntry, norm, per_entry
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.smooth.base import Smooth
@@ -22,6 +22,7 @@ from irpnm_backends.form.noise import Noise, of_loss, of_rows, total
 from irpnm_backends.form.scales import squared_rows
 
 _EXACT_FIT = 1e-8  # residuals this small may be the rounding of data that the Jacobian does not show
+_ULPS = 4  # of the terms of a map
 _INFLECTION = 1e-3  # the share of force over length below which a curvature is taken for an accident
 
 
@@ -219,6 +220,10 @@ class LocalPoint(Point):
     def noise(self) -> Noise:
         problem, parts = self.sample.problem, []
         for term, c in zip(problem.composites, self.sample.expansions, strict=True):
+            # Terms that cancel in the map, as an intercept and a date do, leave their rounding in its value.
+            if not term.flat:
+                terms = math.sqrt(float(c.jacobian.gram_diagonal(1.0) @ self.x**2) / c.value.size)
+                parts.append(Noise(_ULPS * EPS * terms * norm(term.function.gradient(c.value))))
             exact_fit = not term.flat and norm(c.value) < _EXACT_FIT * norm(c.jacobian.apply(self.x))
             if term.inner.opaque or exact_fit:
                 curvature = term.function.typical_curvature(c.value)

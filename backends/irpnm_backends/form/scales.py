@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import reduce
+from collections.abc import Callable
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _LONGER_STEPS = np.logspace(0, 40, 11)  # which find the end of a bounded set in
 _DATA_SHARE = 1e-6  # of the data's size, so that a perfect fit still has a length
 _DUST = 1e-27  # of the longest squared column: what a transform's rounding leaves of none
 _GIVEN_UP = 1e-6  # of the mean curvature; a row with more costs the test at most three digits
+_OUTLYING = 1e4  # times the squared length of any row that still has a slope
 _OVERSTATED = 100.0  # what the mean curvature may claim, so that ordinary outliers change no scale
 _WIDEST_AGREEMENT = 1e4  # between squared lengths; beyond it a column is weak, not long
 
@@ -31,7 +33,7 @@ class Units(NamedTuple):
     `diagonal` is a positive curvature for each unknown. `metric` is that diagonal matrix M, averaged so that
     1/M is a valid step for the prox of g. `penalties` has a curvature for each row of each coupled term.
     `energy` is the size of the parts of the objective, and `magnitude` that of x and of the data, in the
-    norm of M.
+    norm of the diagonal.
     """
 
     diagonal: Array
@@ -64,7 +66,7 @@ def _units(point: Point) -> Units:
         energy += float(problem.linear @ (problem.linear / metric))
     if flat.any():
         diagonal = np.where(diagonal > 0, diagonal, metric)
-    return Units(diagonal, metric, [], energy, (data + float(point.x @ (metric * point.x))) ** 0.5)
+    return Units(diagonal, metric, [], energy, (data + float(point.x @ (diagonal * point.x))) ** 0.5)
 
 
 def term_diagonals(point: Point) -> list[Array]:
@@ -77,21 +79,24 @@ def _smooth_scales(point: Point) -> tuple[list[Array], float, float]:
     problem = point.problem
     diagonals = []
     force, magnitude = problem.stake, 0.0
-    for term, u, slope, hessian in zip(
-        problem.smooth, point.arguments, point.slopes, point.hessians, strict=True
-    ):
+    rows = zip(problem.smooth, point.arguments, point.slopes, point.hessians, strict=True)
+    for number, (term, u, slope, hessian) in enumerate(rows):
         function = term.function
         curvature = collapse(function.typical_curvature(u))
-        if (
-            function.convex and not function.quadratic
-        ):  # an exponential is steeper far out than anywhere typical
+        uneven = not function.convex
+        if function.convex and not function.quadratic:
+            # An exponential is steeper far out than anywhere typical.
             curvature = np.maximum(curvature, hessian.diagonal())
+            if function.separable and (eased := _without_spent_rows(point, number, curvature)) is not None:
+                curvature, uneven = eased, True
         shared = curvature
         if not isinstance(term.operator, Selection):
             # One number, so that the cached column norms serve. At a barrier, a mean is one entry's.
             average = np.mean if function.full_domain else np.median
             shared = float(curvature if is_scalar(curvature) else average(curvature))
-        diagonals.append(_typical_diagonal(term, curvature, shared))
+        diagonals.append(
+            _typical_diagonal(term, curvature, shared) if uneven else term.operator.gram_diagonal(shared)
+        )
         if is_scalar(curvature):
             force += float(slope @ (slope / curvature)) if curvature > 0 else 0.0
         else:
@@ -106,10 +111,34 @@ def _smooth_scales(point: Point) -> tuple[list[Array], float, float]:
     return diagonals, force, magnitude
 
 
+def _without_spent_rows(point: Point, number: int, curvature: Array) -> Array | None:
+    """The curvatures, if some long rows have gone out along a flat tail, where going on costs nothing."""
+    term, pulls = point.problem.smooth[number], np.abs(point.slopes[number])
+    spent, tails = pulls <= _GIVEN_UP * pulls.max(), term.function.tails()
+    if tails is None or not (spent.any() and term.operator.explicit) or term.operator.remote:
+        return None
+    spent &= (tails.left == 0) | (tails.right == 0)
+    if spent.all() or not spent.any():
+        return None
+    rows = per_entry(point.problem.once(_row_lengths)[number](), spent.size)
+    if not (spent := spent & (rows > _OUTLYING * rows[~spent].max())).any():
+        return None
+    # A row that the rest push against is a wall, and keeps its true curvature.
+    slopes = point.slopes[number] * spent
+    walls = slopes * term.operator.apply(point.gradient - term.operator.adjoint(slopes)) < 0
+    return np.where(spent, point.hessians[number].diagonal() * walls, curvature)
+
+
+@depends_on(lambda problem: problem.maps)
+def _row_lengths(problem: Canonical) -> list[Callable[[], PerEntry]]:
+    """Squared, for each smooth term, and computed when they are first asked for."""
+    return [cache(partial(squared_rows, term.operator, np.ones(problem.size))) for term in problem.smooth]
+
+
 def _typical_diagonal(term: Term, curvature: PerEntry, shared: PerEntry) -> Array:
-    """A long row that a robust loss has given up must not lend its length to the curvature of the others."""
+    """A long row that a loss has given up must not lend its length to the curvature of the others."""
     operator, diagonal = term.operator, term.operator.gram_diagonal(shared)
-    if term.function.convex or shared is curvature or np.min(curvature) >= _GIVEN_UP * shared:
+    if shared is curvature or np.min(curvature) >= _GIVEN_UP * shared:
         return diagonal
     if operator.remote or not (operator.explicit or operator.entries <= algebra.SMALL):
         return diagonal
@@ -251,6 +280,9 @@ class _PenaltyScales:
         pairs = zip(spreads, self._sets, strict=True)
         spreads = [spread if distance else spread * (spread > heard) for spread, (_, distance) in pairs]
         floor = _agreed(spreads or [np.zeros(lengths.size)])
+        if (dust := ~anchored & (lengths > 0) & (lengths < _SILENT**2 * floor)).any():
+            # Entries that only these tie to the data have heard nothing but their dust.
+            return self._completed(np.where(dust, floor, lengths), anchored | dust)
         typical = float(np.mean(np.maximum(lengths, floor))) or 1.0
         return np.where(anchored, lengths, np.maximum(lengths, np.where(floor > 0, floor, typical)))
 

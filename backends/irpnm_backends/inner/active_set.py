@@ -42,7 +42,7 @@ class _ActiveSetLimits(NamedTuple):
 _LIMITS = _ActiveSetLimits()
 
 
-class _Rows(NamedTuple):
+class _SortedRows(NamedTuple):
     bent: KinkedRows
     equal: KinkedRows
 
@@ -52,11 +52,11 @@ def _terms(problem: Canonical) -> tuple[Term[Penalty], ...]:
 
 
 @depends_on(_terms)
-def _rows(problem: Canonical) -> _Rows | None:
+def _rows(problem: Canonical) -> _SortedRows | None:
     terms = _terms(problem)
     if (rows := kinked_rows([t.function for t in terms], [t.offset for t in terms])) is None:
         return None
-    return _Rows(rows.take(~(equal := rows.equations)), rows.take(equal))
+    return _SortedRows(rows.take(~(equal := rows.equations)), rows.take(equal))
 
 
 def fits(problem: Canonical) -> str | None:
@@ -114,7 +114,7 @@ class _DualMatrices:
     W has the other rows, and M = W·P·Wᵀ. `y` are their last multipliers.
     """
 
-    def __init__(self, G: Hessian, maps: Sequence[Operator], rows: _Rows, diagonal: Array) -> None:
+    def __init__(self, G: Hessian, maps: Sequence[Operator], rows: _SortedRows, diagonal: Array) -> None:
         self._made_from = G, maps, rows
         self.stacked = np.concatenate([_written_out(operator) for operator in maps])
         self.W, self.E = W, E = self.stacked[rows.bent.rows], self.stacked[rows.equal.rows]
@@ -136,7 +136,7 @@ class _DualMatrices:
         self.sizes, self.y = np.abs(W), np.zeros(len(W))
         self.held: Array | None = None
 
-    def hold_for(self, G: Hessian, maps: Sequence[Operator], rows: _Rows) -> bool:
+    def hold_for(self, G: Hessian, maps: Sequence[Operator], rows: _SortedRows) -> bool:
         old, old_maps, old_rows = self._made_from
         if maps != old_maps or len(G.parts) != len(old.parts):
             return False

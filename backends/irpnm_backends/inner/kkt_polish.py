@@ -18,13 +18,15 @@ from irpnm_atoms.maps.explicit import Selection
 from irpnm_atoms.penalties.merge import is_zero
 from irpnm_atoms.symmetric import LowRank
 from irpnm_backends.form.canonical import Term
-from irpnm_backends.form.monitor import Monitor, Multipliers
-from irpnm_backends.form.scales import valid_metric
+from irpnm_backends.form.monitor import Monitor, Multipliers, Visit
+from irpnm_backends.form.options import IRPNM
+from irpnm_backends.form.scales import units, valid_metric
 from irpnm_backends.inner.augmented_lagrangian import Envelope
 from irpnm_backends.inner.inexactness import InexactnessTest
+from irpnm_backends.inner.subproblem import Subproblem
 from irpnm_backends.linalg.assembly import DENSE_SIZE, readable
 from irpnm_backends.linalg.augmented import augmentable, augmented_inverse
-from irpnm_backends.linalg.hessian import Hessian, true_hessian
+from irpnm_backends.linalg.hessian import Convexifier, Hessian, true_hessian
 from irpnm_backends.linalg.krylov import truncated_cg
 from irpnm_backends.verdict.stopping import lagrangian_gradient
 
@@ -48,6 +50,7 @@ class _KKTSettings(NamedTuple):
     most_steps: int = 30  # an entropy that is forced to zero gains only a factor e with each
     accuracy: float = 1e-10  # of a Newton system
     refinements: int = 6  # of its solution, by conjugate gradients
+    further: float = 1e-3  # of the tolerance, where more digits are asked for
 
 
 _POLISH = _KKTSettings()
@@ -66,6 +69,16 @@ def polish_kkt(test: InexactnessTest, latest: tuple[Array, Multipliers] | None =
         return True
     flat = all(term.function.separable for term in problem.coupled + problem.g_terms)
     return flat and _steps(test, test.candidate.y, test.candidate.multipliers, *_POLISH.last)
+
+
+def further_digits(visit: Visit) -> tuple[Array, Multipliers]:
+    """For a point that has passed the stopping test."""
+    point, multipliers, assessment = visit
+    scales, G = units(point), Convexifier(IRPNM())(point, 0.0)
+    task = Subproblem(point, G, scales.metric, _POLISH.further, False, 0.0, multipliers, scales, assessment)
+    if not (test := InexactnessTest(task, Monitor())).passes(point.x, multipliers):
+        polish_kkt(test)
+    return test.candidate.y, test.candidate.multipliers
 
 
 def _steps(

@@ -25,7 +25,7 @@ _SHORT = 1e-6  # of the natural step: so short that the subgradient of a prox be
 _UNTESTED = Assessment(math.inf, math.inf)
 
 
-class _HalfForm(Smooth):
+class HalfForm(Smooth):
     """½uᵀDu for D ⪰ 0."""
 
     convex = quadratic = True
@@ -94,7 +94,7 @@ class Subproblem:
         forms = [*G.parts, (Selection(point.x.size), Diagonal(per_entry(G.shift, point.x.size)))]
         return replace(
             point.problem,
-            smooth=tuple(Term(_HalfForm(D), A, A.apply(point.x)) for A, D in forms),
+            smooth=tuple(Term(HalfForm(D), A, A.apply(point.x)) for A, D in forms),
             linear=point.gradient,
             constant=point.f - float(point.gradient @ point.x),
             convex=True,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import EPS, Array, per_entry
+from irpnm_atoms.arrays import EPS, Array, norm, per_entry
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_backends.form.canonical import Canonical, Point, Term
 from irpnm_backends.form.monitor import Multipliers
@@ -135,6 +135,7 @@ class ComponentwiseErrors:
         stationarity = _worst(residual, pooled(tolerance * parts + noise, g), floor)
         total, rounding = float(np.abs(residual) @ np.abs(x)), float((_ROUNDING * parts + noise) @ np.abs(x))
         for (term, y), z, sizes in zip(pairs, point.coupled_arguments, self._row_sizes, strict=True):
+            stationarity = max(stationarity, _beyond_slopes(term.function, y) / tolerance)
             total += _slackness(term.function, z, y)
             rounding += _ROUNDING / _FLOOR.gap * float(_slope_sizes(term.function, y) @ sizes)
         allowed = np.array([gap * max(min(abs(point.fun), value), _FLOOR.cancelled * value) + rounding])
@@ -171,6 +172,15 @@ def _slack(h: Penalty, z: Array) -> Array:
     """How far each row is from its bounds, or zero if that is unknown. A slack row is in no contradiction."""
     bounds = h.bounds()
     return 0 * z if bounds is None else np.minimum(z - bounds[0], bounds[1] - z)
+
+
+def _beyond_slopes(h: Penalty, y: Array) -> float:
+    """How far, relative, y is from any slope of a penalty. One from before a change of weight may be far."""
+    if h.indicator or not y.any():
+        return 0.0
+    if (kinks := h.piecewise_linear()) is not None:
+        return norm(y - y.clip(*kinks[1:])) / norm(y)
+    return norm(h.prox(y, 1.0)) / norm(y) if h.homogeneous else 0.0
 
 
 def _slackness(h: Penalty, z: Array, y: Array) -> float:

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from irpnm_atoms.arrays import EPS, Array, Explicit, PerEntry, dense, norm, per_entry
+from irpnm_atoms.arrays import EPS, Array, Explicit, PerEntry, dense, norm, per_entry, probe
 from irpnm_atoms.maps import algebra
 from irpnm_atoms.maps.base import Operator, scale_rows
 from irpnm_atoms.maps.explicit import Selection
@@ -105,6 +105,30 @@ def weak_columns(
     if not weak.any() or (decrement <= _DECREMENT * scales.force and hiding and not for_digits):
         return None
     return WeakColumns(columns, R, residual, free)
+
+
+def swamped_by_a_row(point: Point, multipliers: Multipliers) -> Term[Any] | None:
+    """A convex term with a row beside which the others count as rounding, unless that row is spent."""
+    problem = point.problem
+    terms, pulls = problem.smooth + problem.coupled, (*point.slopes, *multipliers)
+    for term, y, rows in zip(terms, pulls, problem.once(_swamping_rows), strict=True):
+        graded = term.function.convex and not getattr(term.function, "indicator", False)
+        if rows is not None and graded and (y[rows].any() or term in problem.coupled):
+            return term
+    return None
+
+
+@depends_on(lambda problem: problem.maps)
+def _swamping_rows(problem: Canonical) -> list[Array | None]:
+    found = []
+    for A in (term.operator for term in problem.smooth + problem.coupled):
+        stored = A.explicit and not (A.remote or isinstance(A, Selection))
+        sizes = np.abs(A.apply(probe(problem.size))) if stored else np.zeros(1)
+        lost = (sizes > 0) & (sizes < _NULL * sizes.max())
+        # Where the long rows fix every unknown, as under a bell's flanks, the short ones have nothing to add.
+        few = lost.any() and np.count_nonzero(sizes[~lost]) < min(lost.sum(), A.touched().sum())
+        found.append(sizes > sizes[lost].max() / _NULL**0.5 if few else None)
+    return found
 
 
 def orthogonalised(point: Point, weak: WeakColumns) -> Restatement:

@@ -36,6 +36,7 @@ _POLE = (
     "Check its sign, or add a bound that keeps its argument away from there."
 )
 _ROUNDING = 16 * EPS  # of a projection
+_FORM_ROUNDING = 2 * EPS  # the errors of its entries have both signs, and mostly cancel
 _DISTANCES = np.logspace(3, 12, 4)  # each a thousand times the last
 _LEAST_DROP = 1e-6  # relative; rounding explains less
 _STEADY = 0.9  # a drop that keeps this share of the last is a logarithm's
@@ -86,8 +87,18 @@ def escape(problem: Canonical, d: Array, monitor: Monitor, likely: bool = True) 
 
 
 def _prove(problem: Canonical, d: Array) -> None:
-    if (reason := _reason(problem, d, CANCELLED)) is not None:
+    if (reason := _reason(problem, d, CANCELLED)) is not None and not _still_curved(problem, d):
         raise Stop("unbounded", reason, Proof(direction=d / np.abs(d).max()))
+
+
+def _still_curved(problem: Canonical, d: Array) -> bool:
+    """Whether a form curves along d by more than the rounding of its entries, as I + 10¹³·DᵀD does."""
+    for term in (term for term in problem.smooth if _flat_only_in_its_kernel(term.function)):
+        u, H = term.operator.apply(d), term.function.hessian(np.zeros(term.function.size)).matrix()
+        u = np.where(np.abs(u) > CANCELLED * term_sizes(term.operator, d), u, 0.0)
+        if u @ (H @ u) > _FORM_ROUNDING * (np.abs(u) @ (abs(H) @ np.abs(u))):
+            return True
+    return False
 
 
 def _should_vanish(term: Term[Function], d: Array) -> Array:

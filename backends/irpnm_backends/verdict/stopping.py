@@ -162,10 +162,10 @@ def _errors(point: Point, multipliers: Multipliers, scales: Units, gradient: Arr
     )
     outside = _ratio(outside, room)
     dual = _stationarity(point, gradient, scales, allowed.stationarity * force, noise)
-    slack = max(
-        _ratio(apart, allowed.stationarity * force + noise),
-        _ratio(gap, allowed.gap * _objective_size(point, scales) + noise * (pull + force)),
-    )
+    least_gap = allowed.gap * _objective_size(point, scales) + noise * (pull + force)
+    if gap > least_gap and max(dual, outside) <= 1:
+        least_gap += _rounding_of_penalties(point)
+    slack = max(_ratio(apart, allowed.stationarity * force + noise), _ratio(gap, least_gap))
     if outside <= _NEARLY and iterative(point.problem):
         outside = max(outside, _plain_violation(point) / (_OWN_SCALE * allowed.feasibility))
         if outside <= 1:
@@ -183,6 +183,16 @@ def _errors(point: Point, multipliers: Multipliers, scales: Units, gradient: Arr
     if not force and _at_floor(point, multipliers):  # nothing is left to measure the errors against
         dual = slack = 0.0
     return Errors(dual, max(outside, slack), outside)
+
+
+def _rounding_of_penalties(point: Point) -> float:
+    """What the last digits of its data do to a penalty. At a kink its multiplier says far too little."""
+    pairs = zip(point.problem.coupled, point.coupled_arguments, strict=True)
+    return sum(
+        abs(term.function.value(z + _ROUNDING * np.abs(term.offset)) - term.function.value(z))
+        for term, z in pairs
+        if term.function.full_domain
+    )
 
 
 def _at_floor(point: Point, multipliers: Multipliers) -> bool:
@@ -224,9 +234,11 @@ def _stationarity(point: Point, gradient: Array, scales: Units, wanted: float, n
     """‖x − prox(x − M⁻¹·gradient)‖ in the norm of M, over what is allowed."""
     g, x, metric = point.problem.g, point.x, scales.metric
     own = gradient is vars(point).get("gradient")
-    excess = _ratio(
-        scaled_residual(point, metric) if own else metric_residual(point, gradient, metric), wanted + noise
-    )
+    residual = scaled_residual(point, metric) if own else metric_residual(point, gradient, metric)
+    # A shared step is lost in the rounding of the entries that are long for it.
+    lost = 0.0 if g.separable or point.problem.coupled else _ROUNDING * norm(np.sqrt(metric) * x)
+    excess = _ratio(residual, wanted + max(noise, lost))
+
     if excess > _NEARLY or g.separable or np.max(scales.metric / scales.diagonal) < _UNEVEN:
         return excess
     # Test again, with the step that suits the small columns of each group.

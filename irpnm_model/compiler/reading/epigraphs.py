@@ -23,8 +23,9 @@ from irpnm_model.compiler.reading.data import Data, addends, datum, over, spread
 from irpnm_model.compiler.reading.derived import ONE, Bound, Derived, Origin
 from irpnm_model.compiler.reading.expansion import is_linear
 from irpnm_model.compiler.reading.facts import Memo, nonaffine
-from irpnm_model.compiler.reading.families import CONES
+from irpnm_model.compiler.reading.families import CONES, HALF_LINE
 from irpnm_model.compiler.reading.spellings import Reading
+from irpnm_model.compiler.reading.substitution import is_smooth, rebuilt, substituted
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.entrywise import Applied, square, where
 from irpnm_model.language.expression import Expression, as_expression
@@ -36,17 +37,6 @@ from irpnm_model.language.shaping import concatenate, picked, stack
 from irpnm_model.language.terms import Atom, atom
 
 _FEW_TERMS = 32  # of a logsumexp: up to here a variable for each costs less than a set that cannot be stacked
-
-
-def rebuilt(node: Expression, args: Sequence[Expression], shape: Shape | None = None) -> Expression:
-    """The same operation on other operands, which have the same shapes unless it gets another."""
-    copy = object.__new__(type(node))
-    copy._set(**vars(node))
-    Expression.__init__(copy, tuple(args), node.shape if shape is None else shape)
-    copy._set(_nonaffine=copy._nonaffine or (copy._varies and not is_linear(copy)))
-    if shape is not None:
-        copy._set(_labels=(), _call=None)
-    return copy
 
 
 def rows_of(node: Reduction, argument: Expression) -> Expression:
@@ -75,6 +65,8 @@ class Epigraphs:
         )
         self._untied: deque[Callable[[], Any]] = deque()  # for each new variable, what states its set
         self._tying = False
+        # In a nonlinear model, a smooth function's graph is a row to linearise. A projection costs far more.
+        self.as_rows = self.projected = False
 
     def stand_in(self, node: Expression) -> Expression:
         """The sets are stated from a queue, since recursion would not reach the end of a long chain."""
@@ -183,6 +175,10 @@ class Epigraphs:
 
     def require(self, node: Expression, weight: Data, rest: Data, source: Origin) -> bool:
         """States weight·node + rest ≤ 0 for one convex function. False if that takes a stand-in."""
+        if self.as_rows and (smooth := self._smooth_in_stand_ins(node)) is not None:
+            left, zero = times(weight, smooth) + as_expression(rest), as_expression(0.0)
+            self._add(left, zero, "<=", source, node.shape, _linearised=True)
+            return True
         reading = None
         if isinstance(node, Atom | Reduction):
             side = float(self.composition.curvature(node).sense)
@@ -205,8 +201,23 @@ class Epigraphs:
         elif isinstance(node, Reduction):
             self._rowwise(node, bound, source)
         else:
+            self.projected |= is_smooth(node, self.composition)
             self.relate(times(side, self.flattened(node)), bound, source, ())
         return True
+
+    def _smooth_in_stand_ins(self, node: Expression) -> Expression | None:
+        """The node with stand-ins for its kinked parts; None if it has a kink, a tip or an edge itself."""
+        composition = self.composition
+        if isinstance(node, Atom | Reduction):
+            smooth = is_smooth(node, composition) or getattr(node, "kind", None) == "logsumexp"
+            return self.flattened(node) if smooth else None
+        r = composition.spellings.read(node)
+        if r.family.term is None or not r.family.smooth(r.constant):
+            return None
+        outer = substituted(node, r.argument, Variable(r.argument.shape), self.facts)
+        if composition.may_end_on_edge(outer) or composition.kink(outer) is not None:
+            return None
+        return substituted(node, r.argument, self.stand_in(r.argument), self.facts)
 
     def flattened(self, node: Any) -> Expression:
         """An atom or a reduction, on the stand-in of its argument."""
@@ -246,8 +257,18 @@ class Epigraphs:
             return
         assert r.family.term is not None
         term = r.family.term(u, r.constant, None)
+        self.projected = True
         pairs = stack([term.argument, spread(bound, shape)], axis=-1)
-        self._member(pairs, source, shape, lambda build: EntrywiseEpigraph(build(term)), slice(1, None, 2))
+        # A margin would understate a rising function, and an affine argument is moved inside after the solve.
+        inward = float(r.argument._nonaffine or not (r.family is HALF_LINE and r.constant > 1))
+        self._member(
+            pairs,
+            source,
+            shape,
+            lambda build: EntrywiseEpigraph(build(term)),
+            slice(1, None, 2),
+            inward=inward,
+        )
 
     def _rowwise(self, node: Reduction, bound: Expression, source: Origin) -> None:
         u, bound = self.stand_in(node.argument), spread(bound, node.shape)

@@ -12,8 +12,8 @@ from irpnm_atoms.errors import AssumptionError
 from irpnm_atoms.function import Function
 from irpnm_atoms.imports import imported
 from irpnm_model.compiler.reading.data import Data, datum, peeled_once, spread
-from irpnm_model.compiler.reading.epigraphs import rebuilt
 from irpnm_model.compiler.reading.facts import Facts, Memo, nonaffine, varying
+from irpnm_model.compiler.reading.substitution import rebuilt
 from irpnm_model.language.entrywise import Applied
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.operations import Concatenation

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+import numpy as np
+
 from irpnm_atoms.errors import ModelError
 from irpnm_model.compiler.reading import families
 from irpnm_model.compiler.reading.context import Terms
@@ -18,6 +20,7 @@ from irpnm_model.language.expression import Expression, as_expression
 from irpnm_model.language.operations import Concatenation
 from irpnm_model.language.terms import Atom
 
+_UNITS = 100  # scales this far apart are units, not weights
 FEWEST_STACKED = 4  # like formulas: fewer keep their constants as numbers, of which SymPy can prove more
 
 
@@ -82,6 +85,15 @@ def as_one(terms: Terms, groups: list[Group]) -> Group:
 def affine_source(terms: Terms, node: Expression) -> Expression | None:
     source = terms.context.sources.of(node)
     return source and unscaled(source)[1]
+
+
+def formula_source(terms: Terms, node: Expression) -> Expression | None:
+    """The affine source, with its scale if that gives each entry its own units."""
+    source = terms.context.sources.of(node)
+    scale = source and unscaled(source)[0]
+    if isinstance(scale, np.ndarray) and 0 < _UNITS * np.abs(scale).min() < np.abs(scale).max():
+        return source
+    return affine_source(terms, node)
 
 
 def _nonlinear_source(terms: Terms, summand: Summand) -> Expression | None:

@@ -6,9 +6,10 @@ import math
 from collections.abc import Iterator
 
 from irpnm_model.compiler.reading.derived import Origin
-from irpnm_model.compiler.reading.epigraphs import Epigraphs, rebuilt
+from irpnm_model.compiler.reading.epigraphs import Epigraphs
 from irpnm_model.compiler.reading.expansion import is_linear
 from irpnm_model.compiler.reading.facts import Facts, Memo, nonaffine, varying
+from irpnm_model.compiler.reading.substitution import rebuilt
 from irpnm_model.language.expression import Expression, as_expression
 from irpnm_model.language.node import postorder
 from irpnm_model.language.primitives import Range

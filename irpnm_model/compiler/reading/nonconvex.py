@@ -8,16 +8,16 @@ from irpnm_atoms.errors import ModelError
 from irpnm_model.compiler.reading.context import Context, Note, Terms
 from irpnm_model.compiler.reading.curvature import CONVEX
 from irpnm_model.compiler.reading.derived import Derived, Origin
-from irpnm_model.compiler.reading.epigraphs import rebuilt
 from irpnm_model.compiler.reading.expansion import Summand
 from irpnm_model.compiler.reading.facts import Memo, nonaffine
+from irpnm_model.compiler.reading.families import CONES, HALF_LINE
 from irpnm_model.compiler.reading.groups import is_loss
-from irpnm_model.compiler.reading.substitution import is_smooth, substituted
+from irpnm_model.compiler.reading.substitution import is_smooth, rebuilt, substituted
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression, as_expression
 from irpnm_model.language.leaves import Variable
 from irpnm_model.language.node import postorder
-from irpnm_model.language.primitives import DIVIDE, HYPOT, MAXIMUM, MINIMUM
+from irpnm_model.language.primitives import DIVIDE, HYPOT, MAXIMUM, MINIMUM, POWER
 from irpnm_model.language.reductions import Reduction
 from irpnm_model.language.terms import Atom
 
@@ -31,12 +31,21 @@ def _state(context: Context, constraint: Constraint, owned: bool = True) -> None
     context.epigraphs.constraints.append(derived)
 
 
+def _ends_gently(context: Context, node: Expression) -> bool:
+    """Whether it is a power such as u**1.5, which no steep slope keeps from the edge of its domain."""
+    if getattr(node, "primitive", None) is not POWER:
+        return False
+    r = context.spellings.read(node)
+    return r.family is HALF_LINE and r.constant > 1 and context.facts.range(r.argument).low < 0
+
+
 def _has_tip(context: Context, body: Expression) -> bool:
-    """Whether it holds a norm or a perspective, on whose tip a convex set may have its solution."""
+    """Whether it holds a norm, a perspective or a power, on whose tip or edge a solution may lie."""
     return any(
-        (isinstance(node, Reduction) and node.kind == "norm")
+        _ends_gently(context, node)
+        or (isinstance(node, Reduction) and node.kind == "norm")
         or (isinstance(node, Atom) and not is_smooth(node, context.composition))
-        or getattr(node, "primitive", None) is HYPOT
+        or getattr(node, "primitive", None) in (HYPOT, *CONES)
         or (getattr(node, "primitive", None) is DIVIDE and all(arg._varies for arg in node._args))
         for node in postorder([body], nonaffine)
     )

@@ -13,9 +13,11 @@ from irpnm_model.compiler.reading.expansion import Summand, summed
 from irpnm_model.compiler.reading.nonconvex import read_linearised
 from irpnm_model.compiler.reading.rules import read_sum
 from irpnm_model.compiler.reading.sizes import refuse_spectrum
+from irpnm_model.compiler.reading.substitution import is_smooth
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.expression import Expression, as_expression
 from irpnm_model.language.node import postorder
+from irpnm_model.language.primitives import WHERE
 from irpnm_model.language.reductions import Reduction
 from irpnm_model.language.terms import Atom
 
@@ -59,7 +61,8 @@ class Reader(Context):
             if not (alone or self.composition.fits(node, self.facts.sign(weight.whole) or 3)):
                 obstacle = self.composition.obstacle(times(weight.whole, node), CONVEX)
                 raise refusals.not_convex_set(constraint, obstacle)
-        if len(curved) > 1:
+        rows = self.epigraphs.as_rows and len(curved) == 1 and is_smooth(curved[0].node, self.composition)
+        if len(curved) > 1 or (rows and self.composition.fits(body, CONVEX)):
             summands = [Summand(weight, self.epigraphs.stand_in(node)) for weight, node in summands]
         self.epigraphs.relate(summed(summands), as_expression(0.0), Origin(constraint), ())
 
@@ -68,7 +71,9 @@ def _sums_entries(node: Expression) -> bool:
     """Whether a scalar that holds this node may be a sum that has an atom. Other sets are simpler."""
     if isinstance(node, Reduction):
         return node.size > 1 and node._varies
-    return node._nonaffine and (isinstance(node, Atom) or node.size > 1)
+    return node._nonaffine and (
+        isinstance(node, Atom) or node.size > 1 or getattr(node, "primitive", None) is WHERE
+    )
 
 
 def read(
@@ -79,6 +84,7 @@ def read(
     Smooth constraints are linearised if one of them is not convex, or if they would need further variables
     in a model that has a nonlinear map anyway.
     """
+    linearises = True
     if all(constraint.sense in ("<=", ">=") for constraint in unread):
         reader = Reader(stated)
         try:
@@ -87,12 +93,13 @@ def read(
         except refusals.NotConvex:
             pass
         else:
-            lifted = bool(reader.epigraphs.variables)
+            linearises = bool(reader.epigraphs.variables)
             found = objective if plain else reader.objective(objective)
-            if not (lifted and any(note.rule == "nonlinear inner map" for note in reader.notes)):
+            nonlinear = any(note.rule == "nonlinear inner map" for note in reader.notes)
+            if not (nonlinear and (linearises or reader.epigraphs.projected)):
                 return reader, found
     reader = Reader(stated)
-    reader.linearises = True
+    reader.linearises, reader.epigraphs.as_rows = linearises, True
     for constraint in unread:
         reader.constraint(constraint)
     return reader, objective if plain else reader.objective(objective)

@@ -31,6 +31,11 @@ def _without_family(m: Match) -> bool:
     return m.reading.family is f.LINEAR
 
 
+def _size_of_a_size(m: Match) -> bool:
+    r = m.reading
+    return r.is_power(1) and r.argument._nonaffine and m.facts.range(r.argument).sign > 0
+
+
 def _over_positive_data(m: Match) -> bool:
     divisor = m.node._args[1]
     return not divisor._varies and m.facts.positive(divisor)
@@ -71,6 +76,8 @@ REWRITES = (
             lambda m: _without_family(m) and _nested(m)),
     Rewrite("(u + b)(u + d) = (u + (b + d)/2)² − ((b − d)/2)²",
             (Multiplication,), identities.completed_square, lambda m: _without_family(m) and not _nested(m)),
+    Rewrite("|u| = u, for u ≥ 0",
+            (f.ABSOLUTE,), lambda m: m.scaled(m.reading.argument), _size_of_a_size),
     Rewrite("cosh u = (exp u + exp −u)/2",
             (f.COSH,), identities.exponentials),
     Rewrite("log Σ c·exp u = logsumexp(u + log c), for c > 0",

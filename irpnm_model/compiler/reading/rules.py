@@ -23,9 +23,9 @@ from irpnm_model.compiler.reading.formulas import formula_atom
 from irpnm_model.compiler.reading.groups import (
     FEWEST_STACKED,
     Group,
-    affine_source,
     as_one,
     dependent_terms,
+    formula_source,
     grouped,
     harmful_kink,
     is_fit,
@@ -115,7 +115,10 @@ def _formula(terms: Terms, group: Group) -> list[Summand]:
     """Any other function of one affine expression, as an atom that is derived from its formula."""
     if not group.of_affine:
         return group.summands
-    if terms.context.linearises and all(terms.composition.kink(s.node) is None for s in group.summands):
+    nodes, composition = [summand.node for summand in group.summands], terms.composition
+    if terms.context.linearises and not any(
+        composition.kink(n) is not None or composition.may_end_on_edge(n) for n in nodes
+    ):
         return group.summands  # the model is differentiated through its expressions anyway
     weight, node = whole = merged(group.summands)
     convex = terms.is_convex(whole)
@@ -130,7 +133,9 @@ def _formula(terms: Terms, group: Group) -> list[Summand]:
         scalar, weights, node = Weight(1.0, weight.factor), None, times(weight.entries, node)
     sign = float(terms.sign(scalar) or 1)
     try:
-        term, lost = formula_atom(times(sign, node), affine_source(terms, node), weights, convex, terms.facts)
+        term, lost = formula_atom(
+            times(sign, node), formula_source(terms, node), weights, convex, terms.facts
+        )
         terms.composition.has(term, lambda function: True)  # a fault shows now, while another rule may fit
         keep_simplified(whole, lost, terms.epigraphs)
     except ModelError as error:
@@ -253,6 +258,9 @@ def _nonlinear_map(terms: Terms, group: Group) -> list[Summand]:
         r = terms.normal_form(node)
         if terms.constraint is not None or harmful_kink(terms, node) is not None:
             left.append(summand)
+        elif _may_end_on_tip(terms, summand):
+            terms.read.append(summand)
+            terms.note(rule, node, "a penalty of a map that each step linearises")
         elif is_loss(r) and terms.sign(weight.times(r.scale)) >= 0:  # else its curvature would mislead
             terms.add_atom(rule, summand, r)
         else:
@@ -260,6 +268,14 @@ def _nonlinear_map(terms: Terms, group: Group) -> list[Summand]:
             terms.read.append(summand if own else Summand(Weight(1.0, weight.factor), _smooth_term(summand)))
             terms.note(rule, node, "a smooth term, differentiated through its expression")
     return left
+
+
+def _may_end_on_tip(terms: Terms, summand: Summand) -> bool:
+    """Whether it is a norm of a smooth map with so few entries that all of them can vanish."""
+    weight, node = summand
+    if not isinstance(node, Atom) or is_smooth(node, terms.composition) or terms.sign(weight) <= 0:
+        return False
+    return node.argument.size <= sum(leaf.size for leaf in leaves([node.argument]) if leaf._varies)
 
 
 def _kink_of_maps(terms: Terms, group: Group) -> list[Summand]:

@@ -139,7 +139,8 @@ class _Solves:
     def _solved(self, state: State) -> State:
         majorants = [m._replace(curvature=self.damping * m.curvature) for m in _hinted(self.stepper, state)]
         found = self.stepper.step(state, majorants, self.accuracy)
-        if np.array_equal(found.x, state.x):  # the majorants' own test is the looser one here
+        # The majorants' own test may be the looser one.
+        if np.array_equal(found.x, state.x) and found.assessment.residual:
             found = self.stepper.step(state, majorants, tol=_TIGHTER * found.assessment.residual)
         return found
 

@@ -7,6 +7,7 @@ python -m benchmarks.heuristics swings --rows 'imaging:*'
 from __future__ import annotations
 
 import argparse
+import pkgutil
 import statistics
 import warnings
 from collections.abc import Callable
@@ -15,16 +16,24 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 from irpnm_backends.inner import table as inner
+from irpnm_backends.methods.nonlinear import sqp
 from irpnm_backends.starts import table as starts
 
 
 class Switch(NamedTuple):
+    """One without `rows` decides an outcome more than a time, as tests/newton/test_heuristics.py shows."""
+
     off: Callable[[], AbstractContextManager[Any]]
     rows: tuple[str, ...]
 
 
 def _replaced(name: str, value: Any) -> Callable[[], AbstractContextManager[Any]]:
     return lambda: mock.patch(f"irpnm_backends.{name}", value)
+
+
+def _changed(name: str, **fields: Any) -> Callable[[], AbstractContextManager[Any]]:
+    """With other values in a record of constants."""
+    return lambda: _replaced(name, pkgutil.resolve_name(f"irpnm_backends.{name}")._replace(**fields))()
 
 
 def _nothing(*_: Any, **__: Any) -> None:
@@ -42,6 +51,8 @@ def _start(name: str) -> Callable[[], AbstractContextManager[Any]]:
 
 
 _NEAR_LINEAR = "headline:mask/*4", "headline:sensing/db4", "gallery:recovery"
+_VALLEYS = "fits:25", "fits:137", "fits:165", "fits:249"
+_FITS, _MAJORANTS = "methods.nonlinear.", "methods.majorisation."
 SWITCHES = {
     "working set": Switch(_solver("working set"), ("linear:wide-0.6:l*/10", "linear:tall:l*/10")),
     "Douglas-Rachford": Switch(_solver("splitting"), ("paper:l1-[24]0dB-0.1", "everyday:matrix_completion")),
@@ -90,6 +101,42 @@ SWITCHES = {
     "backing off": Switch(_replaced("inner.method_of_multipliers._BACKING_OFF", 0), ("stored:graph*",)),
     "facets by cost": Switch(_replaced("inner.table.facets_prevail", _nothing), ("sizes:*factors",)),
     "condensing": Switch(_replaced("linalg.condensing._tall", _nothing), ("linear:tall:path/100",)),
+    "active set": Switch(_solver("active set"), ("untuned:predictive*",)),
+    "batches": Switch(_solver("batch"), ("untuned:sparse_coding",)),
+    "Schur complement": Switch(_solver("Schur complement"), ()),
+    "flat blocks": Switch(_replaced("inner.primal_dual.blocks._is_flat", _nothing), ("knobs:[mz]*:log_sum",)),
+    "batched fits": Switch(_replaced("form.batches.suits", _nothing), ("untuned:*fits",)),
+    "valleys": Switch(_replaced(f"{_FITS}batched._in_valley", _nothing), _VALLEYS),
+    "bent steps": Switch(_changed(f"{_FITS}marquardt._ACCEPTANCE", bends=0), _VALLEYS),
+    "fading columns": Switch(_replaced(f"{_FITS}marquardt._fades", _nothing), ("fits:167", "fits:223")),
+    "a weak direction": Switch(_replaced(f"{_FITS}marquardt._weak_direction", lambda _: 1.0), ()),
+    "racing draws": Switch(_replaced("starts.nonlinear._is_small_fit", _nothing), ()),
+    "alternation": Switch(_replaced(f"{_FITS}alternation.suits", lambda _: False), ()),
+    "the path in SQP": Switch(_changed(f"{_FITS}elastic._ROUNDS", many_rows=1e9), ("constraints:circles*",)),
+    "guessed active sets": Switch(
+        _changed(f"{_FITS}elastic._ROUNDS", guesses=0), ("constraints:pendulum100",)
+    ),
+    "second-order corrections": Switch(_changed(f"{_FITS}sqp._SEARCH", corrections=0), ("constraints:s*",)),
+    "tilting": Switch(_changed(f"{_FITS}sqp._STEERING", tilt=0.0), ("constraints:c*",)),
+    "exact zeros": Switch(_replaced(f"{_FITS}sqp.SQP._snapped", _nothing), ()),
+    "restarts": Switch(_changed(f"{_FITS}sqp._STEERING", attempts=sqp._STEERING.attempts[:1]), ()),
+    "reweighting": Switch(
+        _replaced(f"{_MAJORANTS}reweighting.Reweighting.run", _nothing), ("penalties:*image",)
+    ),
+    "extrapolated majorants": Switch(
+        _replaced(f"{_MAJORANTS}method.Anderson.extrapolated", lambda _, parts: parts), ("penalties:l1_*",)
+    ),
+    "exchanges of zeros": Switch(_replaced(f"{_MAJORANTS}escapes._MOST_TRIALS", 0), ("penalties:portfolio",)),
+    "convex majorants": Switch(
+        _replaced("starts.majorants._LARGE", 1e18), ("knobs:*/db4:lq", "knobs:*/db4:norm0")
+    ),
+    "exchanges of entries": Switch(
+        _replaced("methods.thresholding.pursuit._EXCHANGES_TRIED", 0), ("penalties:best_s*",)
+    ),
+    "forward selection": Switch(
+        _replaced("starts.support_search.forward_selection", _nothing), ("penalties:best*",)
+    ),
+    "the relaxation's path": Switch(_replaced("starts.support_search._from_relaxation", _nothing), ()),
 }
 
 
@@ -98,7 +145,12 @@ def main() -> None:
     from irpnm_model.problem import Problem
 
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("heuristics", nargs="*", default=list(SWITCHES), help=", ".join(SWITCHES))
+    parser.add_argument(
+        "heuristics",
+        nargs="*",
+        default=[name for name in SWITCHES if SWITCHES[name].rows],
+        help=", ".join(SWITCHES),
+    )
     parser.add_argument("--rows", nargs="*")
     parser.add_argument("--cap", type=float, default=10.0, help="seconds after which a solve is stopped")
     arguments = parser.parse_args()

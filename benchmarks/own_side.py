@@ -23,13 +23,17 @@ import numpy as np
 import irpnm_model as im
 from benchmarks import (
     common,
+    curve_fits,
     gallery,
     general_problems,
     headline_problems,
     imaging_problems,
+    knobs,
     linear_problems,
+    nonconvex_constraints,
     nonlinear_problems,
     paper_problems,
+    penalties,
     sizes,
     sparse_recovery,
     stored,
@@ -110,6 +114,15 @@ def _planted(name: str) -> Solve:
     return lambda: im.minimize(planted.objective, starts=planted.starts)
 
 
+def _penalty(name: str) -> Solve:
+    case = penalties.CASES[name](_rng())
+    return lambda: im.minimize(case.objective(x := im.Variable(case.shape)), case.constraints(x))
+
+
+def _knob(name: str) -> Solve:
+    return lambda: knobs.model(*name.split(":")).solve()
+
+
 def rows() -> Iterator[tuple[str, Callable[[], Solve]]]:
     """Each row's name, and what makes its data. The images of two families have half their sides."""
     for family, make, names in (
@@ -125,6 +138,10 @@ def rows() -> Iterator[tuple[str, Callable[[], Solve]]]:
         ("sizes", lambda name: sizes.MODELS[name](_rng(), 4.0), sizes.MODELS),
         ("nonlinear", _curve, nonlinear_problems.CURVES),
         ("nonlinear", _planted, nonlinear_problems.PLANTED),
+        ("fits", lambda seed: partial(curve_fits.ours, curve_fits.generated(seed)), range(250)),
+        ("constraints", lambda name: nonconvex_constraints.MODELS[name]().ours, nonconvex_constraints.MODELS),
+        ("penalties", _penalty, penalties.CASES),
+        ("knobs", _knob, [f"{pair}:{knob}" for pair in knobs.PAIRS for knob in knobs.KNOBS]),
     ):
         yield from ((f"{family}:{name}", partial(make, name)) for name in names)
     yield from ((f"paper:{row.name}", partial(_paper, row)) for row in paper_problems.ROWS)

@@ -8,14 +8,17 @@ from scipy import ndimage
 from skimage.data import camera
 
 import irpnm_model as im
-from benchmarks import sizes
+from benchmarks import curve_fits, knobs, nonconvex_constraints, overhead, penalties, sizes
+from benchmarks.generated.recipes import generate
 from benchmarks.headline_problems import named_pair
 from benchmarks.heuristics import SWITCHES
 from irpnm_atoms.maps.explicit import Matrix
 from irpnm_backends.form.monitor import Monitor
 from irpnm_backends.inner import central_path
 from irpnm_backends.inner.active_set import ActiveSet
+from irpnm_backends.inner.conic import attempts
 from irpnm_backends.inner.conic.solver import ConicSolver
+from irpnm_backends.inner.primal_dual.blocks import DualBlock
 from irpnm_backends.linalg import condensing, sparse, systems
 
 pytestmark = pytest.mark.filterwarnings("ignore::irpnm_model.ConvergenceWarning")
@@ -52,6 +55,8 @@ def work(monkeypatch):
     work.count(monkeypatch, ConicSolver, "solve", "unknowns", lambda _, model, __: 10 * model.point.x.size)
     work.count(monkeypatch, ActiveSet, "solve", "unknowns", lambda _, model, __: model.point.x.size)
     work.count(monkeypatch, ConicSolver, "solve", "conic solves", lambda *_: 1)
+    work.count(monkeypatch, attempts, "by_clarabel", "calls of Clarabel", lambda *_: 1)
+    work.count(monkeypatch, DualBlock, "advance", "dual steps", lambda *_: 1)
     for product in "apply", "adjoint":
         work.count(monkeypatch, Matrix, product, "entries", lambda matrix, _: matrix.entries)
     monkeypatch.setattr(sparse, "WORTH_COMPILING", 1e4)
@@ -184,6 +189,63 @@ def constrained_mcp(rng):
     return lambda: im.minimize(im.sum_squares(A @ x - b) / 200 + im.mcp(x, 0.2, 3), [rows @ x == 1])
 
 
+def small_programme(rng):
+    return lambda: overhead.quadratic_programme(rng).build()[0].solve()
+
+
+def sparse_codes(rng):
+    D, Y, Z = rng.normal(size=(16, 40)), rng.normal(size=(16, 60)), im.Variable((40, 60))
+    return lambda: im.minimize(im.sum_squares(D @ Z - Y) + 0.5 * im.norm1(Z))
+
+
+def largest_eigenvalue(rng):
+    matrices, x = rng.normal(size=(4, 40, 40)), im.Variable(3)
+    matrices += matrices.transpose(0, 2, 1)
+    return lambda: im.minimize(im.lambda_max(matrices[3] + sum(x[k] * matrices[k] for k in range(3))))
+
+
+def knob(pair, name, side):
+    return lambda rng: lambda: knobs.model(pair, name, side).solve()
+
+
+def many_fits(rng):
+    t, b = np.linspace(0, 4, 20)[None], im.Variable((30, 2))
+    Y = rng.uniform(1, 5, (30, 1)) * np.exp(-rng.uniform(0.3, 3, (30, 1)) * t) + 0.02 * rng.normal(
+        size=(30, 20)
+    )
+    return lambda: im.minimize(im.sum_squares(b[:, :1] * np.exp(-b[:, 1:] * t) - Y), x0=np.ones((30, 2)))
+
+
+def fit(seed):
+    return lambda rng: lambda: curve_fits.ours(curve_fits.generated(seed))
+
+
+def generated(seed):
+    def solve():
+        exec(generate(seed).script(), {"show": (results := []).append})
+        return results[-1]
+
+    return lambda rng: solve
+
+
+def factorisation(rng):
+    Y = rng.random((40, 3)) @ rng.random((3, 30)) + 0.01 * rng.random((40, 30))
+    U, V = im.Variable((40, 3), nonneg=True), im.Variable((3, 30), nonneg=True)
+    return lambda: im.minimize(im.sum_squares(U @ V - Y))
+
+
+def constrained(make, *sizes):
+    return lambda rng: getattr(nonconvex_constraints, make)(*sizes).ours
+
+
+def penalised(name):
+    def model(rng):
+        case = penalties.CASES[name](rng)
+        return lambda: im.minimize(case.objective(x := im.Variable(case.shape)), case.constraints(x))
+
+    return model
+
+
 CASES = {
     "working set": (lasso, "entries"),
     "Douglas-Rachford": (completion, "iterations"),
@@ -213,10 +275,67 @@ CASES = {
     "handing over": (misjudged, "unknowns"),
     "backing off": (constrained_mcp, "iterations"),
     "condensing": (tall_path, "entries"),
+    "active set": (small_programme, "unknowns"),
+    "batches": (sparse_codes, "iterations"),
+    "Schur complement": (largest_eigenvalue, "calls of Clarabel"),
+    "flat blocks": (knob("zoom/db4", "mcp", 64), "dual steps"),
+    "batched fits": (many_fits, "steps"),
+    "valleys": (fit(137), "iterations"),
+    "bent steps": (fit(137), "iterations"),
+    "a weak direction": (generated(8426), "iterations"),
+    "alternation": (factorisation, "steps"),
+    "the path in SQP": (constrained("circles", 20), "iterations"),
+    "guessed active sets": (generated(648), "iterations"),
+    "second-order corrections": (constrained("sparse_modes", 40, 3), "steps"),
+    "reweighting": (penalised("lq_steps"), "unknowns"),
+    "extrapolated majorants": (generated(1310), "iterations"),
 }
 
 
-@pytest.mark.parametrize("name", [name for name in SWITCHES if name != "graduated non-convexity"])
+def saddle(rng):
+    return lambda: im.minimize(((x := im.Variable(2))[0] - 1) ** 2, [x @ x == 4], x0=[5, 0])
+
+
+def vanishing(rng):
+    return lambda: im.minimize(
+        ((x := im.Variable(2))[1] - 1) ** 2, [x[0] ** 2 == 0, x[0] ** 3 == 0], x0=[1, 0]
+    )
+
+
+def dead_start(rng):
+    return lambda: im.minimize((x := im.Variable(2, nonneg=True)).sum(), [x[0] * x[1] >= 4], x0=[0, 0])
+
+
+def peak(rng):
+    t, b = np.linspace(0, 10, 50), im.Variable(3)
+    y = 2 * np.exp(-(((t - 6) / 0.5) ** 2) / 2) + 0.02 * rng.normal(size=50)
+    return lambda: im.minimize(im.sum_squares(b[0] * np.exp(-(((t - b[1]) / b[2]) ** 2) / 2) - y))
+
+
+def budget(seed, count=22):
+    rng, x = np.random.default_rng(seed), im.Variable(400)
+    A = rng.normal(size=(100, 400)) / 10
+    b = A[:, :count] @ rng.choice([-1, 1], count) + 0.01 * rng.normal(size=100)
+    return lambda _: lambda: im.minimize(im.sum_squares(A @ x - b), [im.norm0(x) <= count])
+
+
+# These decide which point is found, or whether one is.
+DECISIVE = {
+    "graduated non-convexity": headline("zoom/db4"),
+    "fading columns": fit(167),
+    "racing draws": peak,
+    "tilting": saddle,
+    "exact zeros": vanishing,
+    "restarts": dead_start,
+    "exchanges of zeros": penalised("portfolio"),
+    "convex majorants": knob("sensing/db4", "norm0", 64),
+    "exchanges of entries": penalised("best_subset"),
+    "forward selection": penalised("best_subset"),
+    "the relaxation's path": budget(3),
+}
+
+
+@pytest.mark.parametrize("name", [name for name in SWITCHES if name not in DECISIVE])
 def test_a_heuristic_saves_a_tenth_of_the_work(name, work):
     model, kind = CASES[name]
     solve = model(np.random.default_rng(0))
@@ -227,11 +346,12 @@ def test_a_heuristic_saves_a_tenth_of_the_work(name, work):
         solve()
 
 
-def test_graduated_non_convexity_finds_a_lower_minimum(rng):
-    solve = headline("zoom/db4")(rng)
-    with SWITCHES["graduated non-convexity"].off():
+@pytest.mark.parametrize("name", DECISIVE)
+def test_a_heuristic_finds_a_lower_minimum(name, rng):
+    found = (solve := DECISIVE[name](rng))()
+    with SWITCHES[name].off():
         plain = solve()
-    assert plain.success and solve().fun < 0.99 * plain.fun
+    assert found.success and (not plain.success or found.fun < 0.99 * plain.fun)
 
 
 def test_a_high_order_trend_needs_the_augmented_system(rng, monkeypatch):

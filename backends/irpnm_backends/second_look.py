@@ -1,7 +1,7 @@
 """A second look at a point, for descent that the stopping test cannot see.
 
-It hides along nearly dependent columns, and behind stiff terms. The model is solved again in a form in which
-it cannot. Where there is no such form, Newton's step along those columns shows it.
+It hides along nearly dependent columns, and behind stiff terms and huge data. The model is solved again in a
+form in which it cannot. Where there is no such form, Newton's step along those columns shows it.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ from irpnm_backends.verdict.conditioning import (
     weak_columns,
     without_g,
 )
+from irpnm_backends.verdict.far_data import on_the_same_pieces, with_nearer_data
 from irpnm_backends.verdict.recession import Watch
 from irpnm_backends.verdict.stiffness import BLURRING, FEW, augmented, is_stiff, negligible, stiff_terms
 from irpnm_backends.verdict.stopping import tested
@@ -52,6 +53,7 @@ _SWAMPED = (
     "A row of {} is so much longer than the others that they are lost in its rounding. Look for a fill value "
     "or a wrong unit in the data."
 )
+_FAR = "Some data are so large that the others are lost in their rounding. Give fill values the weight zero."
 _STIFF = (
     "{} is so much stiffer than the rest that descent behind it cannot be ruled out. Lower its weight, or "
     "state it as a constraint."
@@ -104,6 +106,8 @@ class SecondLook:
         point, multipliers, _ = self.visit
         if term := swamped_by_a_row(point, multipliers):
             return _SWAMPED.format(term.label)
+        if self._restatable and (nearer := with_nearer_data(point)):
+            return self._with_nearer_data(nearer)
         stiff = stiff_terms(point, multipliers, units(point), self.monitor)
         if stiff and self._restatable and self._in_augmented_form(stiff):
             return ""
@@ -118,6 +122,18 @@ class SecondLook:
             if not examined and (self._restatable or self._still_stiff()):
                 return _STIFF.format(point.problem.smooth[stiff[0]].label)
         return "" if settled else _DEPENDENT
+
+    def _with_nearer_data(self, nearer: Canonical) -> str:
+        x = self.visit.point.x
+        if (found := self._solved(Restatement(nearer, x, 0 * x, sp.eye_array(x.size)))) is None:
+            return _FAR
+        look = SecondLook(nearer, found, self.monitor.auxiliary(_MOST_STEPS), free=False)
+        doubt, (point, multipliers, assessment) = look.doubt(), look.visit
+        if not on_the_same_pieces(self.problem, point):
+            return _FAR
+        reached = tested(self.problem.at(point.x), multipliers[: len(self.problem.coupled)], None)
+        self._adopt(reached, "nearer data", assessment.excess)
+        return doubt
 
     def _still_stiff(self) -> bool:
         """A product can shrink one factor's penalty for ever, so only soft losses count here."""

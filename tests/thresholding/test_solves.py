@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy import special
 
 import irpnm_model as im
+from benchmarks.headline_problems import photograph
 
 
 def planted(seed, rows=40, columns=80, count=6):
@@ -228,3 +229,13 @@ def test_hard_thresholding_under_a_wavelet_with_rounded_filters(name, shape):
     result = im.minimize(im.sum_squares(x - y) + im.norm0(W @ x))
     assert result.success
     assert result.fun == pytest.approx(np.minimum((W @ y) ** 2, 1).sum(), rel=1e-8)
+
+
+def test_newton_steps_leave_the_saddles_of_an_inpainting_path():
+    r, X = np.random.default_rng(5), im.Variable((64, 64))
+    photo = photograph("camera", 64) + 0.05 * r.normal(size=X.shape)
+    seen, lam = r.random(X.shape) < 0.6, im.Parameter(nonneg=True, value=0.05)
+    coefficients = im.wavelet(X.shape, "haar", 3) @ X
+    problem = im.Problem(im.sum_squares(X[seen] - photo[seen]) + lam * im.lq(coefficients, 0.5))
+    results = problem.path(lam, [0.05, 0.02, 0.01])
+    assert all(result.success for result in results) and sum(result.nit for result in results) < 300

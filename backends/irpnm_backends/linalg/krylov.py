@@ -18,12 +18,14 @@ def truncated_cg(
     limit: int,
     monitor: Monitor,
     preimages: bool = False,
+    leave_saddles: bool = False,
 ) -> Array:
     """Solve Kx = rhs for a symmetric K, until the residual is `accurate` or negative curvature shows.
 
     A number for `accurate` is the share of rhs that may be left, in the norm of the preconditioner P.
     With `preimages`, P may be singular and K may hold P⁻¹: `product` then gets each direction Pw and
-    its w, and the result is the w of the solution.
+    its w, and the result is the w of the solution. With `leave_saddles`, the last step goes along
+    the negative curvature as if that were positive.
     """
     solution, residual = np.zeros(rhs.size), rhs
     direction = preimage = solution
@@ -44,6 +46,8 @@ def truncated_cg(
         image = product(direction, preimage) if preimages else product(direction)
         curvature = float(direction @ image)
         if not curvature > 0:
+            if leave_saddles and curvature < 0:
+                solution -= square / curvature * direction
             break
         length = square / curvature
         solution += length * (preimage if preimages else direction)

@@ -58,7 +58,7 @@ class SemismoothStep:
             return J_times(H_times(moved) + (d - moved) / step)
 
         delta[active] = truncated_cg(
-            product, J_times(self._pull(H)), lambda r: step * r, tolerance, limit, monitor
+            product, J_times(self._pull(H)), lambda r: step * r, tolerance, limit, monitor, leave_saddles=True
         )
         return delta
 

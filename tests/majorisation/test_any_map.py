@@ -209,3 +209,22 @@ def test_extrapolation_shortens_a_slow_descent(monkeypatch):
     extrapolated = steps_taken()
     monkeypatch.setattr(method.Anderson, "extrapolated", lambda self, parts: parts)
     assert extrapolated < 0.8 * steps_taken()
+
+
+@pytest.mark.parametrize("kind", ["symmetric", "PSD"])
+def test_a_count_of_one_triangle_of_a_symmetric_matrix(kind):
+    S, P = np.cov(A.T[:8]), im.Variable((8, 8), **{kind: True})
+    result = im.minimize(-im.log_det(P) + im.trace(S @ P), [im.norm0(P[np.triu_indices(8, 1)]) <= 4])
+    assert result.success and np.count_nonzero(result.x) == 8 + 2 * 4
+    np.testing.assert_allclose(np.linalg.inv(result.x)[result.x != 0], S[result.x != 0], atol=1e-7)
+
+
+def test_a_rank_beside_a_count_of_rows(monkeypatch):
+    r, X = np.random.default_rng(1), im.Variable((30, 5))
+    A = r.normal(size=(80, 30))
+    Y = A[:, :3] @ r.normal(size=(3, 5)) + 0.1 * r.normal(size=(80, 5))
+    solves = counted(monkeypatch, steps.Stepper, "step")
+    result = im.minimize(im.sum_squares(A @ X - Y), [im.rank(X) <= 2, im.norm0(im.norm(X, 2, axis=1)) <= 3])
+    fitted = A[:, :3] @ np.linalg.lstsq(A[:, :3], Y)[0]  # reduced-rank regression on the planted rows
+    least = np.sum((Y - fitted) ** 2) + la.svdvals(fitted)[2] ** 2
+    assert result.success and result.fun == pytest.approx(least) and len(solves) < 15

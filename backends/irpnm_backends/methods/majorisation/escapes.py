@@ -65,7 +65,8 @@ def exchanged(stepper: Stepper, state: State) -> State:
     """A local search on the support of each count: a zero is released, an entry is dropped, or both."""
     left = min(_MOST_TRIALS, int(_TRIAL_WORK / stepper.problem.size))
     counts = [number for number, model in enumerate(stepper.majorants(state)) if _is_count(model)]
-    if not (left and counts):
+    # Beside a rank, each trial would need a continuation of its own.
+    if not (left and counts) or any(callable(model.held) for model in stepper.majorants(state)):
         return state
     state = _settled(stepper, stepper.step(state, stepper.majorants(state), _ACCURACY)) or state
     while True:

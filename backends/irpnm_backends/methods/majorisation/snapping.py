@@ -38,8 +38,12 @@ def snapped(problem: MajorisedModel, x: Array, majorants: Sequence[ConvexMajoran
         elif held is None or not held.any():
             continue
         elif isinstance(W, Selection) and np.all(W.scale):
-            x[W.index[held]] = per_entry(target / W.scale, held.size)[held]
-            pinned[W.index[held]] = True
+            entries, values = W.index[held], per_entry(target / W.scale, held.size)[held]
+            x[entries], pinned[entries] = values, True
+            if not problem.g.separable and np.any((near := problem.g.project(x))[entries] != values):
+                # The reflection hands the values to entries that g ties to these, as symmetry does.
+                x = 2 * near - x
+                x[entries] = values
         else:
             (edges if W.edges is not None and not nonzero(target) else others).append((term, found))
     if others:

@@ -228,3 +228,20 @@ def test_a_rank_beside_a_count_of_rows(monkeypatch):
     fitted = A[:, :3] @ np.linalg.lstsq(A[:, :3], Y)[0]  # reduced-rank regression on the planted rows
     least = np.sum((Y - fitted) ** 2) + la.svdvals(fitted)[2] ** 2
     assert result.success and result.fun == pytest.approx(least) and len(solves) < 15
+
+
+@pytest.mark.parametrize("first", [1, 3], ids=["both are full", "one has room"])
+def test_two_budgets_on_the_same_entries(first):
+    x, b = im.Variable(10), A[:, [1, 7, 8]] @ [2.0, -1.0, 1.5] + 0.1 * B / np.std(B)
+    constraints = [im.norm0(x[:5]) <= first, im.norm0(x) <= 3, im.sum(x) == 2.5]
+    result, w = im.minimize(im.sum_squares(A @ x - b), constraints), cp.Variable(3)
+    least = cp.Problem(cp.Minimize(cp.sum_squares(A[:, [1, 7, 8]] @ w - b)), [cp.sum(w) == 2.5]).solve()
+    assert result.success and result.fun == pytest.approx(least)
+
+
+def test_an_exact_fit_of_low_rank_under_bounds():
+    r, X = np.random.default_rng(2), im.Variable((12, 10))
+    M, seen = r.random((12, 2)) @ r.random((2, 10)), r.random(X.shape) < 0.8
+    result = im.minimize(im.sum_squares(X[seen] - M[seen]), [im.rank(X) <= 2, X >= 0])
+    assert result.success
+    np.testing.assert_allclose(result.x, M, atol=1e-9)

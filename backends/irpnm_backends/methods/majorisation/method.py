@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from irpnm_atoms.arrays import Array, nonzero
-from irpnm_atoms.majorant import ConvexMajorant
-from irpnm_backends.form.majorised import MajorisedModel
+from irpnm_atoms.majorant import ConvexMajorant, Softening
+from irpnm_atoms.penalties.base import Penalty
+from irpnm_backends.form.canonical import Term
+from irpnm_backends.form.majorised import MajorisedModel, majorant
 from irpnm_backends.form.monitor import Assessment, Monitor, Stop
 from irpnm_backends.form.request import Start
 from irpnm_backends.methods.majorisation.escapes import exchanged, nudged, past_a_tie
@@ -114,11 +116,15 @@ class _Solves:
 
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.anderson, self.damping, self.accuracy = stepper, Anderson(), 1.0, ROUGH
+        self.error = math.inf
 
     def next(self, state: State, error: float) -> tuple[State, str]:
         """The next state, and the name of the move. `error` is this one's relative residual."""
         stepper, guess = self.stepper, self.anderson.extrapolated(state.arguments)
         self.accuracy = min(self.accuracy, _FORCING * error)
+        if error > _HEADWAY.residual * self.error:  # the majorants' slopes may dwarf the model's own
+            self.accuracy *= _TIGHTER**2
+        self.error = error
         value = stepper.value(state)
         # From a point that breaks a constraint, or that only rough steps reached, the objective may rise.
         ceiling = value + _HEADWAY.objective * abs(value) if state.assessment.excess < _NEARLY else math.inf
@@ -138,11 +144,33 @@ class _Solves:
 
     def _solved(self, state: State) -> State:
         majorants = [m._replace(curvature=self.damping * m.curvature) for m in _hinted(self.stepper, state)]
+        if (found := _without_slack_budgets(self.stepper, state, majorants, self.accuracy)) is not None:
+            return found
         found = self.stepper.step(state, majorants, self.accuracy)
         # The majorants' own test may be the looser one.
         if np.array_equal(found.x, state.x) and found.assessment.residual:
             found = self.stepper.step(state, majorants, tol=_TIGHTER * found.assessment.residual)
         return found
+
+
+def _without_slack_budgets(
+    stepper: Stepper, state: State, majorants: list[ConvexMajorant], accuracy: float
+) -> State | None:
+    """A budget with room has no multiplier, so it must not share one with a term that holds its zeros."""
+    terms = stepper.problem.majorised
+    slack = [len(terms) > 1 and _has_room(term, z) for term, z in zip(terms, state.arguments, strict=True)]
+    if not any(slack):
+        return None
+    others = [ConvexMajorant() if own else model for model, own in zip(majorants, slack, strict=True)]
+    found = stepper.step(state, others, accuracy)
+    return None if any(stepper.unsettled(found)) else found
+
+
+def _has_room(term: Term[Penalty], z: Array) -> bool:
+    if not term.function.indicator:
+        return False
+    held = majorant(term, z, Softening(1.0, dust=0.0)).held
+    return isinstance(held, np.ndarray) and not held.any()
 
 
 def _hinted(stepper: Stepper, state: State) -> list[ConvexMajorant]:

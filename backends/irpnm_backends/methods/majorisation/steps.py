@@ -161,14 +161,15 @@ class Stepper:
         given = self.problem.with_own(state.multipliers, list(compress(state.pulls, coupled)))
         point, found, assessment = self._solved(local, Start(state.x, given, self.workspace), accuracy, tol)
         rows = zip(found[known:], units(point).penalties[known:] if found[known:] else (), strict=True)
-        arguments, pulls = [], []
+        arguments, pulls, left = [], [], -lagrangian_at(point, found)
         for term, part, model, own in zip(self.problem.majorised, parts, majorants, coupled, strict=True):
             z, y = term.argument(point.x), np.zeros(term.function.size)
             if own:
                 y, sigma = next(rows)
                 z = part.function.prox(z - model.centre + y / sigma, 1 / sigma) + model.centre
             elif part is not None:
-                y = self._share(part, z - model.centre, -lagrangian_at(point, found))
+                y = self._share(part, z - model.centre, left)
+                left = left - part.operator.adjoint(y)
             arguments.append(z)
             pulls.append(y)
         totals = [y + model.slope for y, model in zip(pulls, majorants, strict=True)]
@@ -209,7 +210,7 @@ class Stepper:
         return Visit(point, multipliers or local.no_multipliers(), assessment)
 
     def _share(self, part: Term[Any], d: Array, subgradient: Array) -> Array:
-        """What a term that has joined g takes of g's subgradient."""
+        """What a term that has joined g takes of what the others have left of g's subgradient."""
         choice: Any = part.operator
         wanted = per_entry(subgradient[choice.index] / choice.scale, d.size)
         if (form := part.function.polyhedral) is None or (

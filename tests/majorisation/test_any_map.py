@@ -245,3 +245,18 @@ def test_an_exact_fit_of_low_rank_under_bounds():
     result = im.minimize(im.sum_squares(X[seen] - M[seen]), [im.rank(X) <= 2, X >= 0])
     assert result.success
     np.testing.assert_allclose(result.x, M, atol=1e-9)
+
+
+def test_a_price_on_rank_falls_to_what_it_needs(monkeypatch):
+    r, X = np.random.default_rng(0), im.Variable((30, 24))
+    M = r.normal(size=(30, 2)) @ r.normal(size=(2, 24))
+    spoiled, stages = M + 5 * (r.random(M.shape) < 0.05), counted(monkeypatch, steps.Stepper, "stage")
+
+    def work():
+        stages.clear()
+        np.testing.assert_allclose(im.minimize(im.norm1(X - spoiled), [im.rank(X) <= 2]).x, M, atol=1e-7)
+        return len(stages)
+
+    eased = work()
+    monkeypatch.setattr(method, "_eased", lambda stepper, state: state)
+    assert work() > 1.1 * eased

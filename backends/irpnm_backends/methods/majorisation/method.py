@@ -28,6 +28,15 @@ class _Headway(NamedTuple):
     patience: int  # steps without a gain
 
 
+class _Price(NamedTuple):
+    """The shares of a rank's price that its multiplier takes."""
+
+    least_used: float = 0.5
+    used: float = 0.75  # after a cut, which leaves room for the multiplier to grow
+    deepest_cut: float = 0.1
+
+
+_PRICE = _Price()
 _HEADWAY, _ROUGH_HEADWAY = _Headway(1e-9, 0.9, 12), _Headway(1e-6, 0.5, 2)
 _FIRST_RUN, _LONGER = 3.0, 1.3  # stages between two tests, which cost about as much as two
 _SINGLE_PRECISION = 1e-5  # the relative residual below which float32's rounding errors are felt
@@ -100,6 +109,7 @@ def _descend(stepper: Stepper, state: State) -> None:
             0 if gained else waited + 1,
         )
         error = assessment.excess * tolerances(point.problem).stationarity
+        state = _eased(stepper, state)
         if lower is not None:
             state, solves, move = lower, _Solves(stepper), "past a tie"
         elif stepper.reweights and waited < headway.patience:
@@ -109,6 +119,18 @@ def _descend(stepper: Stepper, state: State) -> None:
             state, move = solves.next(state._replace(x=point.x), error)
         else:
             raise Stop("stalled")
+
+
+def _eased(stepper: Stepper, state: State) -> State:
+    """A price on rank resists every turn of the kept vectors, so it should barely hold the rest at zero."""
+    softenings = list(state.softenings)
+    rows = zip(stepper.problem.majorised, stepper.majorants(state), state.pulls, strict=True)
+    for number, (term, model, pull) in enumerate(rows):
+        if term.function.indicator and callable(model.held) and model.convex:
+            used = model.convex.dual_norm(model.held(pull))
+            if used is not None and used < _PRICE.least_used:
+                softenings[number] = softenings[number].times(_PRICE.used / max(used, _PRICE.deepest_cut))
+    return state if softenings == state.softenings else state._replace(softenings=softenings)
 
 
 class _Solves:

@@ -260,3 +260,40 @@ def test_a_price_on_rank_falls_to_what_it_needs(monkeypatch):
     eased = work()
     monkeypatch.setattr(method, "_eased", lambda stepper, state: state)
     assert work() > 1.1 * eased
+
+
+def test_a_path_of_budgets_from_none(monkeypatch):
+    x, k = im.Variable(10), im.Parameter(value=0.0)
+    problem = im.Problem(im.norm1(A @ x - B), [im.norm0(im.diff(x, 2)) <= k])
+    widths, step = [], steps.Stepper.step
+    monkeypatch.setattr(
+        steps.Stepper,
+        "step",
+        lambda self, state, *a, **k: widths.append(state.softenings[0].width) or step(self, state, *a, **k),
+    )
+    results = problem.path(k, [0, 2, 4])
+    assert all(result.success for result in results) and min(widths) > 1e-12
+    assert results[0].fun > results[1].fun > results[2].fun
+
+
+def test_one_budget_for_the_edges_along_both_axes():
+    blocks, X = np.kron([[0.0, 1.0], [2.0, 0.5]], np.ones((4, 4))), im.Variable((8, 8))
+    photo = blocks + 0.05 * np.random.default_rng(0).normal(size=X.shape)
+    edges = im.norm0(im.diff(X, axis=0)) + im.norm0(im.diff(X, axis=1))
+    result = im.minimize(im.sum_squares(X - photo), [edges <= 16])
+    means = photo.reshape(2, 4, 2, 4).mean(axis=(1, 3))
+    assert result.success
+    np.testing.assert_allclose(result.x, np.kron(means, np.ones((4, 4))), atol=1e-8)
+
+
+@pytest.mark.parametrize("lengths", [lambda a, b: np.hypot(a, b), lambda a, b: np.sqrt(a**2 + b**2)])
+def test_anisotropic_less_isotropic_variation_in_any_spelling(lengths):
+    X, lam = im.Variable((12, 12)), im.Parameter(value=0.1, nonneg=True)
+    photo = np.triu(np.ones(X.shape)) + 0.1 * np.random.default_rng(0).normal(size=X.shape)
+    a, b = X[1:, :-1] - X[:-1, :-1], X[:-1, 1:] - X[:-1, :-1]
+    pairs = im.group_norm(im.hstack([a.ravel(), b.ravel()]), np.tile(np.arange(a.size), 2))
+    first, second = (
+        im.minimize(im.sum_squares(X - photo) + lam * (im.norm1(a) + im.norm1(b) - 0.5 * isotropic))
+        for isotropic in (np.sum(lengths(a, b)), pairs)
+    )
+    assert first.success and second.success and first.fun == pytest.approx(second.fun, rel=1e-3)

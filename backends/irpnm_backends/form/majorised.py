@@ -154,6 +154,8 @@ class MajorisedModel(Canonical):
         for term, columns in zip(self.majorised, self._columns, strict=True):
             guess = length * math.sqrt(float(columns.sum()) / term.function.size)
             reach = majorant(term, term.argument(x), Softening(guess or 1.0)).reach
+            if reach and reach < _DUST * math.sqrt(float(columns @ x**2)):
+                reach = 0.0  # the rounding of an earlier solution's zeros
             found.append(
                 Softening(
                     _WIDEST * (reach or guess or 1.0), _FIRST_PRICE * (stake or 1.0) / term.function.size

@@ -1,4 +1,4 @@
-"""Nonsmooth terms that are solved by their majorants: a maximum that is subtracted, and a ratio of norms."""
+"""Nonsmooth terms that are solved by majorants: a subtracted maximum or length, and a ratio of norms."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.differences import Ratio
 from irpnm_atoms.penalties.largest import Largest
 from irpnm_model.compiler.reading.context import Context, Terms
-from irpnm_model.compiler.reading.data import over, unscaled
-from irpnm_model.compiler.reading.expansion import Summand
-from irpnm_model.compiler.reading.sizes import ReadSum
+from irpnm_model.compiler.reading.data import over, times, unscaled
+from irpnm_model.compiler.reading.expansion import Summand, Weight
+from irpnm_model.compiler.reading.sizes import ReadSum, are_lengths
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.operations import Mapped, Quotient
 from irpnm_model.language.reductions import Reduction
@@ -69,6 +69,23 @@ def _ratio(summand: Summand, terms: Terms, read_sum: ReadSum) -> Summand | None:
     return Summand(weight, term)
 
 
+def _subtracted_lengths(summand: Summand, terms: Terms, read_sum: ReadSum) -> Summand | None:
+    weight, node = summand
+    total = Summand(Weight(times(-1.0, weight.entries)), node).total()
+    if (found := _one_penalty(total, terms, read_sum)) is None:
+        return None
+    term = atom("group_norm", _Built(found[0]), found[1])
+    term._set(_shown=total)
+    return Summand(Weight(-1.0, weight.factor), term)
+
+
+def _subtracts_at_a_kink(summand: Summand, others: list[Summand], terms: Terms) -> bool:
+    """Whether it subtracts lengths. Only another term's kink can hold a descent on their tips."""
+    if not (are_lengths(summand.node, terms) and terms.sign(summand.weight) < 0):
+        return False
+    return any(terms.sign(s.weight) > 0 and terms.composition.kink(s.node) is not None for s in others)
+
+
 def read_differences(terms: Terms, summands: list[Summand], read_sum: ReadSum) -> list[Summand]:
     """Reads these terms of an objective, and gives the others. A lone concave term is taken for a slip."""
     left, alone = [], len(summands) + sum(summand.node._nonaffine for summand in terms.read) == 1
@@ -83,6 +100,8 @@ def read_differences(terms: Terms, summands: list[Summand], read_sum: ReadSum) -
                     if terms.sign(weight) < 0 and not alone
                     else None
                 )
+        elif terms.constraint is None and _subtracts_at_a_kink(summand, [*summands, *terms.read], terms):
+            term = _subtracted_lengths(summand, terms, read_sum)
         if term is None:
             left.append(summand)
         else:

@@ -105,6 +105,10 @@ def _sizes(node: Expression, terms: Terms) -> Sizes | None:
     return _lengths(inner.argument, labels[np.argsort(inner.chosen)][inner.groups.labels])
 
 
+def are_lengths(node: Expression, terms: Terms) -> bool:
+    return (sizes := _sizes(node, terms)) is not None and sizes.groups is not None
+
+
 @dataclass(frozen=True, eq=False)
 class _OfSizes:
     """Stands in for the class of an atom of scale·sizes − offset, where the sizes have this shape."""
@@ -295,12 +299,21 @@ def refuse_spectrum(root: Expression, reason: str = "") -> None:
 
 
 def joined_counts(terms: Terms, read_sum: ReadSum) -> None:
-    """Several counts of lengths in one bound are one count, since only that has a projection."""
-    counts = [s for s in terms.read if isinstance(getattr(s.node, "kind", None), _OfSizes)]
-    counts = [s for s in counts if s.node.kind.kind is Norm0 and "weights" not in s.node.constants]  # type: ignore[attr-defined]
-    if len(counts) > 1 and not any(isinstance(weight.whole, Expression) for weight, _ in counts):
-        source = concatenate([node._source for _, node in counts], axis=None)  # type: ignore[attr-defined]
-        weights = np.concatenate([per_entry(weight.whole, node._source.size) for weight, node in counts])  # type: ignore[attr-defined]
-        if np.all(weights > 0) and _sizes(source, terms):
-            joined = _read([Summand(Weight(), norm0(source, weights))], source, terms, read_sum)
-            terms.read[:] = [s for s in terms.read if not any(s is count for count in counts)] + joined
+    """Several counts in one bound are one count, since only that has a projection."""
+    unweighted: list[Any] = [
+        s for s in terms.read if isinstance(s.node, Atom) and "weights" not in s.node.constants
+    ]
+    of_lengths = [s for s in unweighted if isinstance(s.node.kind, _OfSizes) and s.node.kind.kind is Norm0]
+    counts = of_lengths or [s for s in unweighted if s.node.kind is Norm0]
+    if len(counts) < 2 or any(isinstance(weight.whole, Expression) for weight, _ in counts):
+        return
+    counted = [node._source if of_lengths else node.argument for _, node in counts]
+    weights = np.concatenate(
+        [per_entry(s.weight.whole, u.size) for s, u in zip(counts, counted, strict=True)]
+    )
+    source = concatenate(counted, axis=None)
+    if np.all(weights > 0) and (not of_lengths or _sizes(source, terms)):
+        joined = [Summand(Weight(), norm0(source, weights))]
+        terms.read[:] = [s for s in terms.read if not any(s is count for count in counts)] + (
+            _read(joined, source, terms, read_sum) if of_lengths else joined
+        )

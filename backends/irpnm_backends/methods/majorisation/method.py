@@ -45,6 +45,7 @@ _TIGHTER = 0.3  # of a residual that has passed the majorants' test, but not the
 _DECADES = 12  # between the largest entry of a given point and the smallest that counts as nonzero
 _FORCING = 1e-2  # of the residual: the accuracy of the next step
 _DAMPING, _MOST_DAMPING = 4.0, 1e4  # of a proximal term, after a step that has raised the objective
+_DUST = 1e-10  # of the largest entry: what a solve leaves of a zero that another term holds
 _MEMORY = 5  # steps, from which Anderson's method extrapolates
 _HINT = 1e-6  # of an argument: how far a multiplier shows which zero should take the room in a budget
 
@@ -111,7 +112,7 @@ def _descend(stepper: Stepper, state: State) -> None:
         error = assessment.excess * tolerances(point.problem).stationarity
         state = _eased(stepper, state)
         if lower is not None:
-            state, solves, move = lower, _Solves(stepper), "past a tie"
+            state, solves, least, move = lower, _Solves(stepper), (least[0], math.inf), "past a tie"
         elif stepper.reweights and waited < headway.patience:
             state, move = stepper.reweighted(state, int(stages), error < _SINGLE_PRECISION), "reweighting"
             stages *= _LONGER
@@ -209,6 +210,10 @@ def _hinted(stepper: Stepper, state: State) -> list[ConvexMajorant]:
     ]
 
 
+def _zeros(z: Array) -> Array:
+    return np.abs(z) <= _DUST * np.abs(z).max()
+
+
 class Anderson:
     """Anderson's extrapolation of a fixed-point iteration, which is handed each of its results in turn."""
 
@@ -219,7 +224,7 @@ class Anderson:
 
     def extrapolated(self, parts: list[Array]) -> list[Array]:
         result = guess = np.concatenate(parts)
-        if self._results and not np.array_equal(result == 0, self._results[-1] == 0):
+        if self._results and not np.array_equal(_zeros(result), _zeros(self._results[-1])):
             self._results, self._changes = [], []
         if self._given is not None:
             self._results, self._changes = (

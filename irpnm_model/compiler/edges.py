@@ -46,22 +46,33 @@ def written_error(model: Model, layout: Layout, values: Values, fun: float, x: A
 
 def inside_domains(model: Model, values: Values, x: Array, fun: float) -> Array:
     """x, or a point beside it at which the model as written is nearer to its constraints and to `fun`."""
-    if not model.edges:
+    if not (model.edges or model.inverted):
         return x
     layout = Layout(model.variables)
+    edges = [*model.edges, *(edge for P in model.inverted for edge in _null_curvatures(P, layout, values, x))]
+    if not edges:
+        return x
 
     def error(point: Array) -> float:
-        outside = any(np.any(value_at(edge, layout, values, point) < 0) for edge in model.edges)
+        outside = any(np.any(value_at(edge, layout, values, point) < 0) for edge in edges)
         return max(written_error(model, layout, values, fun, point), _OUTSIDE * outside)
 
     with np.errstate(all="ignore"):
         best, least, lowering = x, error(x), Lowering(layout)
         lowering.values = values
-        points = _points_inside(model.edges, lowering, x)
+        points = _points_inside(edges, lowering, x)
         while least > _MARGINS[-1] and (point := next(points, None)) is not None:
             if (found := error(point)) < least / 2:
                 best, least = point, found
     return best
+
+
+def _null_curvatures(P: Expression, layout: Layout, values: Values, x: Array) -> Iterator[Expression]:
+    """vᵀPv for the eigenvectors v along which P is singular at x, if there are any."""
+    if np.isfinite(matrix := value_at(P, layout, values, x)).all():
+        eigenvalues, V = np.linalg.eigh((matrix + matrix.T) / 2)
+        if (V := V[:, eigenvalues < _MARGINS[-1] * eigenvalues[-1]]).size:
+            yield (V * (P @ V)).sum(axis=0)
 
 
 def _points_inside(limited: Sequence[Expression], lowering: Lowering, x: Array) -> Iterator[Array]:

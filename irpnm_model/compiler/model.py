@@ -205,15 +205,17 @@ class Model:
         self.notes: Sequence[Note] = ()
         self.premises: Sequence[Premise] = ()
         self.edges: Sequence[Expression] = ()  # of the domains of its functions
+        self.inverted: Sequence[Expression] = ()  # matrices, whose edges depend on the point
         requirements = [_requirement(constraint) for constraint in stated]
         plain = all(map(_is_term, self.objective.summands))
         if not (plain and all(requirements)):
-            from irpnm_model.compiler.reading.domains import affine_edges
+            from irpnm_model.compiler.reading.domains import affine_edges, inverted_matrices
             from irpnm_model.compiler.reading.reader import read
 
             unread = [c for c, requirement in zip(stated, requirements, strict=True) if requirement is None]
             reader, found = read(objective, plain, stated, unread)
             self.objective, self.edges = WeightedSum(found), affine_edges(objective, stated)
+            self.inverted = inverted_matrices(objective, stated)
             requirements += map(_requirement, reader.epigraphs.constraints)
             self.variables = [*variables, *reader.epigraphs.variables]
             self.notes, self.premises = reader.notes, reader.facts.premises

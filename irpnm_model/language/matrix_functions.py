@@ -18,9 +18,6 @@ Graph = tuple[Expression, Sequence[Constraint]]
 _ROUNDING = 1e-12  # relative: what is left of terms that cancel
 
 
-_DEFINITE = 1e-10  # of its diagonal: so much keeps a solution that is singular on the side that NumPy inverts
-
-
 def real_form(Z: Expression) -> Expression:
     """The real matrix with the eigenvalues and singular values of a complex one, each twice."""
     re, im = Z.real, Z.imag
@@ -120,5 +117,4 @@ class MatrixFraction(MatrixFunction):
     def graph(self, fresh: Fresh) -> Graph:
         X, P = self._args
         T = _symmetric(fresh, X.shape[1])
-        P = P * (1 - _DEFINITE * np.eye(len(P))) if P._varies else P
         return trace(T), [vstack([hstack([P, X]), hstack([X.T, T])]) >> 0]

@@ -137,7 +137,7 @@ def test_a_formula_whose_constants_are_far_apart():
         *(16979, 18294),  # each entry has units of its own, under a count and under a formula
         17886,  # the dual of a set that shares its entries with a penalty
         18684,  # a nonlinear model ends on the edge of a root's domain
-        19579,  # `matrix_frac` is finite only where its matrix is definite
+        *(18572, 19579),  # `matrix_frac` is finite only where its matrix is definite
     ],
 )
 def test_a_generated_model_that_needs_care(seed):

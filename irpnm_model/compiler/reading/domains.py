@@ -20,6 +20,7 @@ from irpnm_model.compiler.reading.monomials import monomial
 from irpnm_model.language.constraints import Constraint
 from irpnm_model.language.entrywise import Applied
 from irpnm_model.language.expression import Expression
+from irpnm_model.language.matrix_functions import MatrixFraction
 from irpnm_model.language.node import brief, postorder
 from irpnm_model.language.operations import Concatenation, Mapped, Quotient
 from irpnm_model.language.primitives import POWER, WHERE
@@ -143,3 +144,10 @@ def affine_edges(objective: Expression, constraints: Sequence[Constraint]) -> li
                 limited += [(base, 0.0) for base in bases]
         found |= {(facts.key(u), low): u - low for u, low in limited if u._varies and not u._nonaffine}
     return list(found.values())
+
+
+def inverted_matrices(objective: Expression, constraints: Sequence[Constraint]) -> list[Expression]:
+    """The affine matrices that must be definite."""
+    nodes = postorder([objective, *(side for c in constraints for side in c._args)], nonaffine)
+    matrices = (node._args[1] for node in nodes if isinstance(node, MatrixFraction))
+    return [P for P in matrices if P._varies and not P._nonaffine]

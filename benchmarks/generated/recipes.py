@@ -8,6 +8,7 @@ from benchmarks.generated import constraints, convex, functions, joint, linear, 
 from benchmarks.generated.model import Condition, Model, Text
 from benchmarks.generated.writer import Table, Writer, affine, smooth
 
+_TWO_COUNTS = 10  # entries, from which a second count leaves something to choose
 RECIPES = Table()
 
 
@@ -76,7 +77,6 @@ def _limit(w: Writer, count: str, most: int, twin: str) -> None:
 
 @RECIPES.add(1.5)
 def counting(w: Writer) -> None:
-    """All nonsmooth terms must share one prox."""
     n = 2 * w.between(2, 5)
     x, w.model.convex = w.variable(w.r.normal(size=n) * (w.r.random(n) < 0.6)), False
     u = w.pick([x] * 4 + [f"{x} - {w.normal(n)}", f"{x}[1:]", f"{w.uniform(0.3, 3, n)} * {x}"])
@@ -84,7 +84,15 @@ def counting(w: Writer) -> None:
         u = w.pick([f"im.dct({n}) @ {x}", f"im.wavelet({n}, 'db2', 1) @ {x}", f"np.diff({x})"])
     held = f"keeping_zeros({u!r})"
     if w.chance(0.3):
-        _limit(w, f"im.norm0({u})", w.between(1, n // 2), held)
+        count, most = f"im.norm0({u})", w.between(1, n // 2)
+        other, also_held = f"im.norm0({x}[::2])", f"keeping_zeros('{x}[::2]')"
+        if n < _TWO_COUNTS or "-" in u:
+            _limit(w, count, most, held)
+        elif w.chance(0.5):
+            _limit(w, f"{count} + {other}", most + 2, f"{held} + {also_held}")
+        else:
+            _limit(w, count, most, held)
+            _limit(w, other, 2, also_held)
     else:
         others = " | im.lq({u}, {tau}) | im.capped_l1({u}, {c}) | im.norm0({u}, weights={p})"
         text = w.fill("im.norm0({u})" + others * ("diff" not in u), u=affine(u)).ours

@@ -228,6 +228,12 @@ def generated(seed):
     return lambda rng: solve
 
 
+def ratio_of_norms(rng):
+    A, x = rng.standard_normal((20, 10)), im.Variable(10)
+    b = A @ np.repeat([2.0, 0.0, -1.0, 0.0], [3, 3, 2, 2]) + 0.1 * rng.standard_normal(20)
+    return lambda: im.minimize(im.sum_squares(A @ x - b) + 60 * im.norm1(x) / im.norm2(x) - 40 * im.norm2(x))
+
+
 def factorisation(rng):
     Y = rng.random((40, 3)) @ rng.random((3, 30)) + 0.01 * rng.random((40, 30))
     U, V = im.Variable((40, 3), nonneg=True), im.Variable((3, 30), nonneg=True)
@@ -288,7 +294,7 @@ CASES = {
     "guessed active sets": (generated(648), "iterations"),
     "second-order corrections": (constrained("sparse_modes", 40, 3), "steps"),
     "reweighting": (penalised("lq_steps"), "unknowns"),
-    "extrapolated majorants": (generated(1310), "iterations"),
+    "extrapolated majorants": (ratio_of_norms, "iterations"),
 }
 
 

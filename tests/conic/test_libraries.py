@@ -1,5 +1,6 @@
 """Clarabel and HiGHS as guests: they can be stopped, leave nothing behind, and cannot end our process."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -16,7 +17,7 @@ import scipy.sparse as sp
 
 import irpnm_model as im
 from irpnm_backends.form.monitor import Monitor, Stop
-from irpnm_backends.inner.conic import libraries
+from irpnm_backends.inner.conic import libraries, subprocess_call
 from irpnm_backends.inner.conic.programme import Programme, linear_cones
 from irpnm_backends.inner.conic.subprocess_call import call_in_subprocess
 
@@ -48,7 +49,9 @@ def nothing_left():
 def ctrl_c():
     """Arms an interrupt, which comes after this many seconds."""
     before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    gc.disable()  # Hypothesis has a callback there, in which Python would swallow the interrupt
     yield lambda seconds: signal.setitimer(signal.ITIMER_REAL, seconds)
+    gc.enable()
     signal.setitimer(signal.ITIMER_REAL, 0)
     signal.signal(signal.SIGALRM, before)
 
@@ -68,6 +71,23 @@ def test_a_subprocess_gives_the_same_answers(monkeypatch, nothing_left):
 
 def test_a_process_that_aborts_gives_no_answer(nothing_left):
     assert call_in_subprocess(os.abort, (), Monitor()) is None
+
+
+@pytest.mark.parametrize("calls", range(1, 13))
+def test_ctrl_c_at_any_moment_of_the_wait_ends_the_subprocess(calls, nothing_left):
+    """Python handles a signal as a built-in returns, be that the one that has just taken a lock."""
+    left = calls
+
+    def interrupt(frame, event, argument):
+        nonlocal left
+        left -= event == "c_return" and frame.f_globals["__name__"] in waiting
+        if not left:
+            raise KeyboardInterrupt
+
+    waiting, monitor = (subprocess.__name__, subprocess_call.__name__), Monitor()
+    monitor.tick = lambda: sys.setprofile(interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        call_in_subprocess(time.sleep, (1000,), monitor)
 
 
 def test_a_frozen_application_is_not_started_again(monkeypatch):

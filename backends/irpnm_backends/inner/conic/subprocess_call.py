@@ -6,10 +6,12 @@ may abort its whole process.
 
 from __future__ import annotations
 
+import os
 import pickle
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -46,10 +48,9 @@ def call_in_subprocess(function: Callable[..., T], arguments: tuple[Any, ...], m
             with suppress(OSError):  # it has died already
                 pickle.dump((sys.path, pickle.dumps((function, arguments))), child.stdin)
                 child.stdin.flush()
-            while child.poll() is None:
+            while _running(child):
                 monitor.tick()
-                with suppress(subprocess.TimeoutExpired):
-                    child.wait(_POLL)
+                time.sleep(_POLL)
         finally:
             child.kill()
             child.wait()
@@ -60,6 +61,16 @@ def call_in_subprocess(function: Callable[..., T], arguments: tuple[Any, ...], m
             return pickle.load(reply)
         except (EOFError, pickle.UnpicklingError):
             return None
+
+
+def _running(child: subprocess.Popen[bytes]) -> bool:
+    """On POSIX, Ctrl-C within `poll` or a timed `wait` can leave a lock held, and the last `wait` hangs."""
+    if sys.platform == "win32":
+        return child.poll() is None
+    try:
+        return os.waitpid(child.pid, os.WNOHANG)[0] == 0
+    except ChildProcessError:  # the application reaps its children itself
+        return False
 
 
 def _started(output: Any) -> subprocess.Popen[bytes] | None:

@@ -126,7 +126,9 @@ SWITCHES = {
     "extrapolated majorants": Switch(
         _replaced(f"{_MAJORANTS}method.Anderson.extrapolated", lambda _, parts: parts), ("penalties:l1_*",)
     ),
-    "exchanges of zeros": Switch(_replaced(f"{_MAJORANTS}escapes._MOST_TRIALS", 0), ("penalties:portfolio",)),
+    "exchanges of zeros": Switch(
+        _replaced(f"{_MAJORANTS}exchanges._MOST_TRIALS", 0), ("penalties:portfolio",)
+    ),
     "convex majorants": Switch(
         _replaced("starts.majorants._LARGE", 1e18), ("knobs:*/db4:lq", "knobs:*/db4:norm0")
     ),

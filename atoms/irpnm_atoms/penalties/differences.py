@@ -8,6 +8,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import EPS, Array, Index, norm
 from irpnm_atoms.function import Formulas
+from irpnm_atoms.grouping import Partition
 from irpnm_atoms.majorant import ConvexMajorant, Softening
 from irpnm_atoms.penalties.base import Penalty
 from irpnm_atoms.penalties.calculus import Zero
@@ -51,6 +52,31 @@ class Negated(WithoutProx):
 
     def majorant(self, z: Array, softening: Softening) -> ConvexMajorant:
         return ConvexMajorant(slope=-subgradient(self.inner, z))
+
+
+class NegatedNorms(WithoutProx):
+    """−Σ w·‖ℓ‖ₚ over groups of the lengths ℓ of `parts`: real entries, or the halves of complex ones."""
+
+    formulas = Formulas("−Σ w·‖u‖ₚ", r"-\sum w \lVert u \rVert_p", prox="none; it is replaced by its tangent")
+
+    def __init__(self, parts: Partition, groups: Partition, p: float, weights: Array) -> None:
+        self.size, self.parts, self._groups, self.p, self.weights = parts.size, parts, groups, p, weights
+
+    def _norms(self, lengths: Array) -> Array:
+        labels, scales = self._groups.labels, self._groups.norms(lengths)  # so that no power overflows
+        return scales * np.bincount(labels, _share(lengths, scales[labels]) ** self.p) ** (1 / self.p)
+
+    def value(self, u: Array) -> float:
+        return -float(self.weights @ self._norms(self.parts.norms(u)))
+
+    def majorant(self, z: Array, softening: Softening) -> ConvexMajorant:
+        lengths, labels = self.parts.norms(z), self._groups.labels
+        slopes = self.weights[labels] * _share(lengths, self._norms(lengths)[labels]) ** (self.p - 1)
+        return ConvexMajorant(slope=-z * _share(slopes, lengths)[self.parts.labels])
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return part / np.where(whole > 0, whole, math.inf)
 
 
 class Ratio(WithoutProx):

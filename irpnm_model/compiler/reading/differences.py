@@ -1,20 +1,25 @@
-"""Nonsmooth terms that are solved by majorants: a subtracted maximum or length, and a ratio of norms."""
+"""Nonsmooth terms that are solved by majorants: a subtracted maximum or norm, and a ratio of norms."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
-from irpnm_atoms.arrays import Shape
+import numpy as np
+
+from irpnm_atoms.arrays import Array, Shape, collapse
 from irpnm_atoms.errors import ModelError
 from irpnm_atoms.function import Function
+from irpnm_atoms.grouping import partition
 from irpnm_atoms.penalties.base import Penalty
-from irpnm_atoms.penalties.differences import Ratio
+from irpnm_atoms.penalties.differences import Negated, NegatedNorms, Ratio
+from irpnm_atoms.penalties.group_norm import GroupNorm
 from irpnm_atoms.penalties.largest import Largest
 from irpnm_model.compiler.reading.context import Context, Terms
-from irpnm_model.compiler.reading.data import over, times, unscaled
+from irpnm_model.compiler.reading.data import over, unscaled
 from irpnm_model.compiler.reading.expansion import Summand, Weight
-from irpnm_model.compiler.reading.sizes import ReadSum, are_lengths
+from irpnm_model.compiler.reading.sizes import ReadSum, as_lengths, reduced_labels
 from irpnm_model.language.expression import Expression
 from irpnm_model.language.operations import Mapped, Quotient
 from irpnm_model.language.reductions import Reduction
@@ -69,21 +74,41 @@ def _ratio(summand: Summand, terms: Terms, read_sum: ReadSum) -> Summand | None:
     return Summand(weight, term)
 
 
-def _subtracted_lengths(summand: Summand, terms: Terms, read_sum: ReadSum) -> Summand | None:
+def _subtracted_norms(summand: Summand, others: list[Summand], terms: Terms) -> Summand | None:
+    """Only another term's kink can hold a descent on their tips. Without one, they count as smooth."""
     weight, node = summand
-    total = Summand(Weight(times(-1.0, weight.entries)), node).total()
-    if (found := _one_penalty(total, terms, read_sum)) is None:
+    if isinstance(weight.entries, Expression) or not node._nonaffine:
         return None
-    term = atom("group_norm", _Built(found[0]), found[1])
-    term._set(_shown=total)
-    return Summand(Weight(-1.0, weight.factor), term)
+    entries = np.broadcast_to(weight.entries, node.shape).ravel()
+    rising = (other.node for other in others if terms.sign(other.weight) > 0)
+    found = _negated_norms(node, np.abs(entries), terms)
+    if found is None or not any(_has_kink_or_tip(other, terms) for other in rising):
+        return None
+    sign = -1.0 if np.any(entries < 0) else 1.0  # else the minus is in the factor
+    term = atom("norm", _Built(found[0]), found[1])
+    term._set(_shown=Summand(Weight(-np.abs(weight.entries)), node).total())
+    return Summand(Weight(-sign, weight.factor), term)
 
 
-def _subtracts_at_a_kink(summand: Summand, others: list[Summand], terms: Terms) -> bool:
-    """Whether it subtracts lengths. Only another term's kink can hold a descent on their tips."""
-    if not (are_lengths(summand.node, terms) and terms.sign(summand.weight) < 0):
-        return False
-    return any(terms.sign(s.weight) > 0 and terms.composition.kink(s.node) is not None for s in others)
+def _negated_norms(node: Expression, weights: Array, terms: Terms) -> tuple[Penalty, Expression] | None:
+    """−weights·node as a penalty of an affine argument, if the node's entries are norms with round tips."""
+    if (sizes := as_lengths(node, terms)) and sizes.groups:
+        each = np.bincount(sizes.chosen, weights, sizes.groups.count)
+        return Negated(GroupNorm(sizes.groups, collapse(each))), sizes.argument
+    if (norm := terms.context.equivalents.norm(node)) is None or not 1 < norm.p < math.inf:
+        return None
+    u, labels = norm.argument, reduced_labels(norm.argument.shape, norm.axes)
+    if not u._nonaffine:
+        return NegatedNorms(partition(np.arange(u.size)), partition(labels), norm.p, weights), u
+    if (sizes := as_lengths(u, terms)) and sizes.groups and sizes.groups.count == u.size:
+        groups = partition(labels[np.argsort(sizes.chosen)])
+        return NegatedNorms(sizes.groups, groups, norm.p, weights), sizes.argument
+    return None
+
+
+def _has_kink_or_tip(node: Expression, terms: Terms) -> bool:
+    penalty = isinstance(node, Atom) and terms.composition.has(node, lambda f: isinstance(f, Penalty))
+    return penalty or terms.composition.kink(node) is not None or as_lengths(node, terms) is not None
 
 
 def read_differences(terms: Terms, summands: list[Summand], read_sum: ReadSum) -> list[Summand]:
@@ -100,8 +125,8 @@ def read_differences(terms: Terms, summands: list[Summand], read_sum: ReadSum) -
                     if terms.sign(weight) < 0 and not alone
                     else None
                 )
-        elif terms.constraint is None and _subtracts_at_a_kink(summand, [*summands, *terms.read], terms):
-            term = _subtracted_lengths(summand, terms, read_sum)
+        elif terms.constraint is None and terms.sign(weight) < 0:
+            term = _subtracted_norms(summand, [*summands, *terms.read], terms)
         if term is None:
             left.append(summand)
         else:

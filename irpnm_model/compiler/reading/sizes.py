@@ -6,6 +6,7 @@ behind the sizes, where it keeps its prox.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -62,6 +63,12 @@ def _lengths(argument: Expression, labels: Array) -> Sizes:
     return Sizes(argument, groups, np.arange(groups.count))
 
 
+def reduced_labels(shape: Shape, axes: tuple[int, ...]) -> Array:
+    """For each entry, the place of its result in a reduction over these axes."""
+    kept = [1 if axis in axes else size for axis, size in enumerate(shape)]
+    return np.broadcast_to(np.arange(math.prod(kept)).reshape(kept), shape).ravel()
+
+
 def _sizes(node: Expression, terms: Terms) -> Sizes | None:
     if not node._nonaffine:
         return None
@@ -95,8 +102,7 @@ def _sizes(node: Expression, terms: Terms) -> Sizes | None:
     u = norm.argument
     if isinstance(u, Grouped) and not u._nonaffine:
         return _lengths(picked(u._args[0], u.entries, ("grouped(", ")")), u.labels)
-    kept = [1 if axis in norm.axes else size for axis, size in enumerate(u.shape)]
-    labels = np.broadcast_to(np.arange(node.size).reshape(kept), u.shape).ravel()
+    labels = reduced_labels(u.shape, norm.axes)
     if not u._nonaffine:
         return _lengths(u, labels)
     inner = _sizes(u, terms)  # a length of lengths, as of complex entries, is one length
@@ -105,8 +111,8 @@ def _sizes(node: Expression, terms: Terms) -> Sizes | None:
     return _lengths(inner.argument, labels[np.argsort(inner.chosen)][inner.groups.labels])
 
 
-def are_lengths(node: Expression, terms: Terms) -> bool:
-    return (sizes := _sizes(node, terms)) is not None and sizes.groups is not None
+def as_lengths(node: Expression, terms: Terms) -> Sizes | None:
+    return sizes if (sizes := _sizes(node, terms)) is not None and sizes.groups is not None else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,10 @@ from irpnm_backends.form.canonical import Term
 from irpnm_backends.form.majorised import MajorisedModel, majorant
 from irpnm_backends.form.monitor import Assessment, Monitor, Stop
 from irpnm_backends.form.request import Start
-from irpnm_backends.methods.majorisation.escapes import exchanged, nudged, past_a_tie
+from irpnm_backends.methods.majorisation.exchanges import exchanged
 from irpnm_backends.methods.majorisation.snapping import snapped
-from irpnm_backends.methods.majorisation.steps import ROUGH, Run, State, Stepper
+from irpnm_backends.methods.majorisation.steps import NEARLY, ROUGH, Run, State, Stepper
+from irpnm_backends.methods.majorisation.ties import nudged, past_a_tie
 from irpnm_backends.verdict.stopping import assess, tolerances
 
 
@@ -40,7 +41,6 @@ _PRICE = _Price()
 _HEADWAY, _ROUGH_HEADWAY = _Headway(1e-9, 0.9, 12), _Headway(1e-6, 0.5, 2)
 _FIRST_RUN, _LONGER = 3.0, 1.3  # stages between two tests, which cost about as much as two
 _SINGLE_PRECISION = 1e-5  # the relative residual below which float32's rounding errors are felt
-_NEARLY = 1e3  # times the tolerance
 _TIGHTER = 0.3  # of a residual that has passed the majorants' test, but not the model's
 _DECADES = 12  # between the largest entry of a given point and the smallest that counts as nonzero
 _FORCING = 1e-2  # of the residual: the accuracy of the next step
@@ -150,7 +150,7 @@ class _Solves:
         self.error = error
         value = stepper.value(state)
         # From a point that breaks a constraint, or that only rough steps reached, the objective may rise.
-        ceiling = value + _HEADWAY.objective * abs(value) if state.assessment.excess < _NEARLY else math.inf
+        ceiling = value + _HEADWAY.objective * abs(value) if state.assessment.excess < NEARLY else math.inf
         if guess is not state.arguments:
             found = self._solved(state._replace(arguments=guess))
             if stepper.value(found) <= ceiling:

@@ -24,6 +24,8 @@ from irpnm_backends.verdict.stopping import iterative, lagrangian_at, tolerances
 Run = Callable[[Canonical, Start, Monitor], None]
 _MOST_STEPS = 100  # of Algorithm 1 on one majorant
 ROUGH = 1e-3  # the relative accuracy of a step that only has to show which entries vanish
+NEARLY = 1e3  # times the tolerance
+TRIAL = 1e-7  # the accuracy of a step that tries another point, which must then gain as much
 _NARROWING, _FASTEST = 0.6, 0.05  # of a width, from one stage to the next: usually, and while nothing moves
 _PACE = 0.15  # of the held part: how far a stage should move it
 _ROUNDS, _LATER_ROUNDS = 10, 2  # of a stage at most, during the continuation and after it
@@ -111,6 +113,9 @@ class Stepper:
         """The objective, with the zeros that the multipliers show."""
         pairs = zip(self.problem.majorised, state.arguments, strict=True)
         return self.problem.rest.at(state.x).fun + sum(term.function.value(z) for term, z in pairs)
+
+    def is_lower(self, trial: State, value: float) -> bool:
+        return trial.assessment.excess < NEARLY and self.value(trial) < value - TRIAL * abs(value)
 
     def first(self, x: Array) -> State:
         """The solution under the widest majorants. At zero they are the convex relaxation."""

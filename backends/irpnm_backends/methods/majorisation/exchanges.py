@@ -1,4 +1,4 @@
-"""Lower points that the majorants at a point cannot see: past a tie, or with other entries at zero."""
+"""Lower points with other entries at zero, which the majorants of a count cannot see."""
 
 from __future__ import annotations
 
@@ -8,57 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, per_entry, probe
+from irpnm_atoms.arrays import per_entry
 from irpnm_atoms.grouping import partition
 from irpnm_atoms.majorant import ConvexMajorant
 from irpnm_atoms.penalties.group_norm import GroupNorm
 from irpnm_atoms.penalties.norm1 import Norm1
 from irpnm_backends.form.monitor import Stop
-from irpnm_backends.methods.majorisation.steps import State, Stepper
-from irpnm_backends.verdict.stopping import lagrangian_at
+from irpnm_backends.methods.majorisation.steps import TRIAL, State, Stepper
 
-_GAIN = 1e-7  # relative; less may be the error of a step
-_ACCURACY = 1e-7
-_NUDGE = 1e-4  # of an argument: enough to decide a tie, and too little to turn a tangent elsewhere
-_TURNED = 0.1  # of the largest slope
 _TRIAL_WORK = 2e3  # unknowns times trial steps, since one exchange gains ever less as a model grows
 _MOST_TRIALS = 100
 _PASSES = slice(2), slice(2, 6)  # of the zeros, by their multipliers: those tried first, and if none gains
 _FORBIDDING = 10.0  # times the largest weight
 _QUICKLY = 0.1  # the narrowing after an exchange
-
-
-def _is_lower(stepper: Stepper, trial: State, value: float) -> bool:
-    return trial.assessment.excess < 1e3 and stepper.value(trial) < value - _GAIN * abs(value)
-
-
-def past_a_tie(stepper: Stepper, state: State) -> State | None:
-    """Where a subtracted term has a kink, one of its tangents may show a descent that another hides."""
-    problem, majorants = stepper.problem, stepper.majorants(state)
-    if not any(np.ndim(model.slope) for model in majorants):
-        return None
-    downhill = -lagrangian_at(problem.rest.at(state.x), problem.with_own(state.multipliers, ()))
-    steepest = downhill * (np.arange(problem.size) == np.argmax(np.abs(downhill)))
-    for d in downhill, steepest, probe(problem.size), -probe(problem.size):
-        moves = (term.operator.apply(d) for term in problem.majorised)
-        rows = zip(state.arguments, moves, state.softenings, strict=True)
-        others = stepper.majorants(
-            state._replace(arguments=[nudged(z, move, _NUDGE, each.width) for z, move, each in rows])
-        )
-        turns = (
-            np.max(np.abs(new.slope - old.slope)) > _TURNED * np.max(np.abs(new.slope))
-            for old, new in zip(majorants, others, strict=True)
-        )
-        if any(turns):
-            trial = stepper.continued(stepper.step(state, others, _ACCURACY))
-            if _is_lower(stepper, trial, stepper.value(state)):
-                return trial
-    return None
-
-
-def nudged(z: Array, move: Array, share: float, length: float) -> Array:
-    """z moved by a share of its own size, or of the length if it is zero."""
-    return z + share * (np.abs(z).max() or length) / (np.abs(move).max() or 1.0) * move
 
 
 def exchanged(stepper: Stepper, state: State) -> State:
@@ -68,7 +30,7 @@ def exchanged(stepper: Stepper, state: State) -> State:
     # Beside a rank, each trial would need a continuation of its own.
     if not (left and counts) or any(callable(model.held) for model in stepper.majorants(state)):
         return state
-    state = _settled(stepper, stepper.step(state, stepper.majorants(state), _ACCURACY)) or state
+    state = _settled(stepper, stepper.step(state, stepper.majorants(state), TRIAL)) or state
     while True:
         value = stepper.value(state)
         for trial in islice(
@@ -76,7 +38,7 @@ def exchanged(stepper: Stepper, state: State) -> State:
             left,
         ):
             left -= 1
-            if trial is not None and _is_lower(stepper, trial, value):
+            if trial is not None and stepper.is_lower(trial, value):
                 break
         else:
             return state
@@ -104,7 +66,7 @@ def _neighbours(stepper: Stepper, state: State, number: int, ranks: slice) -> It
             Norm1(parts.size, weights=changed) if parts.count == parts.size else GroupNorm(parts, changed)
         )
         others = [*majorants[:number], model._replace(convex=convex), *majorants[number + 1 :]]
-        return stepper.step(state, others, _ACCURACY)
+        return stepper.step(state, others, TRIAL)
 
     def wanted(found: State) -> list[int]:
         pulls = np.where(held, parts.norms(found.pulls[number]), 0.0)
@@ -127,4 +89,4 @@ def _settled(stepper: Stepper, state: State) -> State | None:
         if stop.status != "stalled":
             raise
         return None
-    return found if found is state else stepper.step(found, stepper.majorants(found), _ACCURACY)
+    return found if found is state else stepper.step(found, stepper.majorants(found), TRIAL)

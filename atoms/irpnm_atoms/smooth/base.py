@@ -18,6 +18,9 @@ from irpnm_atoms.traits import SmoothTraits, reads
 class Smooth(Function):
     """A differentiable function on an open domain."""
 
+    # For a function whose typical curvature may vanish by accident: how far each slope is taken to hold.
+    slope_range: Array | None = None
+
     def gradient(self, u: Array) -> Array:
         raise NotImplementedError
 

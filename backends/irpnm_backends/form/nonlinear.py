@@ -114,12 +114,14 @@ class Remainder(Smooth):
 
     def __init__(
         self,
+        x: Array,
         slope: Array,
         flat: Sequence[Symmetric],
         steep: Sequence[Symmetric],
         least: Callable[[], PerEntry],
     ) -> None:
         self.slope, self.size, self._least = slope, slope.size, least
+        self.slope_range = np.abs(x) / _INFLECTION
         self._own_value = bool(flat) or bool(slope.any())
         self.flat, self.whole = _added(flat, slope.size), _added([*flat, *steep], slope.size)
 
@@ -312,7 +314,7 @@ class Sample:
         if flat or steep or coupled:
             rows = list(zip(rest.coupled + coupled, multipliers, strict=False))
             remainder = Remainder(
-                slope, flat, steep, partial(_least_curvature, x, slope, rows) if rows else float
+                x, slope, flat, steep, partial(_least_curvature, x, slope, rows) if rows else float
             )
             terms.append(Term(remainder, Selection(x.size), x, "the maps' curvature"))
             arguments.append(np.zeros(x.size))

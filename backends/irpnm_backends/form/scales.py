@@ -97,7 +97,10 @@ def _smooth_scales(point: Point) -> tuple[list[Array], float, float]:
         diagonals.append(
             _typical_diagonal(term, curvature, shared) if uneven else term.operator.gram_diagonal(shared)
         )
-        if is_scalar(curvature):
+        if function.slope_range is not None:
+            moves = np.abs(slope) / np.where(curvature > 0, curvature, np.inf)
+            force += float(np.abs(slope) @ np.minimum(moves, function.slope_range))
+        elif is_scalar(curvature):
             force += float(slope @ (slope / curvature)) if curvature > 0 else 0.0
         else:
             stiffest = np.maximum(curvature, shared)

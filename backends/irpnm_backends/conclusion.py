@@ -26,6 +26,7 @@ from irpnm_backends.verdict.dust import with_exact_zeros
 from irpnm_backends.verdict.farkas import refute
 from irpnm_backends.verdict.feasibility import distances
 from irpnm_backends.verdict.guards import verify_user_code
+from irpnm_backends.verdict.poll import lower_nearby
 from irpnm_backends.verdict.recession import Watch, bounded_by_traits
 from irpnm_backends.verdict.singularities import excused_by_curvature
 from irpnm_backends.verdict.stall import require_bounded
@@ -45,6 +46,7 @@ _NO_POINT = (
     "The objective falls for ever along some direction, but neither a feasible point nor a proof that there "
     "is none was found. The model is unbounded or infeasible: solve it with the objective 0 to see which."
 )
+_FALLING = "The objective still falls beside points that pass the test. Solve again to go on from here."
 _SINGULAR = (
     "The objective has a pole or a sharp tip here, so its gradient proves nothing. Bound the variables away "
     "from a pole. Write a kink with a nonsmooth atom, or round it off."
@@ -114,6 +116,9 @@ class Conclusion:
                 self.problem, point, multipliers, units(point)
             ):
                 doubt = _SINGULAR
+            elif self.monitor.tol is None and (lower := lower_nearby(self.problem, self.visit)):
+                self.visit = self.monitor.best = lower
+                return Resume("stalled", _FALLING)
             return Stop("stalled", doubt) if doubt else Stop("converged")
         if point.fun < before.fun and stop.status != "max_iter":
             return Resume("stalled", doubt or shortfall(point, multipliers, None))

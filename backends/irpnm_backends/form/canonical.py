@@ -64,6 +64,11 @@ class Canonical:
         """The terms with affine arguments, which alone can prove a model infeasible."""
         return self
 
+    @property
+    def may_have_ridges(self) -> bool:
+        """Whether the objective may have a concave kink or tip, whose descents no one gradient shows."""
+        return False
+
     @cached_property
     def _remembered(self) -> dict[Any, Any]:
         return {}

@@ -56,6 +56,10 @@ class MajorisedModel(Canonical):
         return self.rest.affine_part
 
     @property
+    def may_have_ridges(self) -> bool:
+        return self.rest.may_have_ridges or not all(term.function.indicator for term in self.majorised)
+
+    @property
     def own(self) -> slice:
         """Where the majorised terms' multipliers lie: before those of any nonlinear couplings."""
         return slice(len(self.rest.coupled), len(self.coupled))

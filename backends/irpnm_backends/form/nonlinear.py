@@ -194,6 +194,10 @@ class NonlinearModel(Canonical):
     def nonlinear(self) -> tuple[NonlinearTerm, ...]:
         return self.composites + self.couplings
 
+    @property
+    def may_have_ridges(self) -> bool:
+        return any(term.inner.singular for term in self.nonlinear)
+
     def no_multipliers(self) -> tuple[Array, ...]:
         return super().no_multipliers() + tuple(np.zeros(term.function.size) for term in self.couplings)
 

@@ -1,0 +1,75 @@
+"""A poll of the objective's values beside a point that has passed. It relies on no scale and no gradient.
+
+The test's residual misleads where a bound cuts off a step that has next to no curvature behind it, and on
+a concave kink or tip, where the chain rule or a tangent gives just one of the slopes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from irpnm_atoms.arrays import Array, probe
+from irpnm_backends.form.canonical import Canonical, Point
+from irpnm_backends.form.line import objective, rounding_slack
+from irpnm_backends.form.monitor import Multipliers, Visit
+from irpnm_backends.form.scales import proximal_point, units
+from irpnm_backends.verdict.stopping import lagrangian_at, tested, tolerances
+
+
+class _Poll(NamedTuple):
+    gain: float = 100.0  # times the tolerance of the gap, so that no accurate point is moved
+    rounding: float = 1e-12  # of the size of x and the data: a move that only fits their last digits
+    step: float = 1e-4  # of an entry, over which a tip's slope shows and curvature does not
+    factor: float = 4.0  # between two lengths of a move
+    lengths: int = 8
+    coordinates: int = 32  # with more unknowns, two evaluations for each would outweigh the solve
+
+
+_POLL = _Poll()
+
+
+def lower_nearby(problem: Canonical, visit: Visit) -> Visit | None:
+    """A feasible point that is clearly lower, if the poll finds one."""
+    point, multipliers, _ = visit
+    if not problem.g.weakly_convex:  # its test compares values already
+        return None
+    size = abs(point.f - problem.constant) + abs(point.g) + abs(point.h) + point.problem.stake
+    slack = _POLL.gain * tolerances(point.problem).gap * size + (_POLL.rounding * units(point).magnitude) ** 2
+    shrinking, best = _POLL.factor ** -np.arange(_POLL.lengths), visit
+    if (step := _promising_step(point, multipliers, slack)) is not None:
+        trials = (_lower(problem, visit, length * step, slack) for length in shrinking)
+        best = next(filter(None, trials), visit)
+    for move in _moves(point.x) if problem.may_have_ridges else ():
+        for growth in 1 / shrinking:
+            if (found := _lower(problem, best, growth * move, slack)) is None:
+                break
+            best = found
+    return None if best is visit else best
+
+
+def _promising_step(point: Point, multipliers: Multipliers, slack: float) -> Array | None:
+    """The test's own proximal gradient step, if its linear model gains more than the slack."""
+    g, gradient = point.problem.g, lagrangian_at(point, multipliers) if multipliers else point.gradient
+    end = proximal_point(point, gradient, units(point).metric)
+    gain = float(gradient @ (point.x - end)) + point.g - (0.0 if g.indicator else g.value(end))
+    return end - point.x if gain > slack else None
+
+
+def _moves(x: Array) -> Iterator[Array]:
+    lengths = _POLL.step * np.maximum(np.abs(x), np.abs(x).mean() or 1.0)
+    for direction in np.eye(x.size) if x.size <= _POLL.coordinates else [probe(x.size)]:
+        yield from (lengths * direction, -lengths * direction)
+
+
+def _lower(problem: Canonical, visit: Visit, move: Array, slack: float) -> Visit | None:
+    point = visit.point
+    x = problem.g.project(point.x + move)
+    if np.array_equal(x, point.x) or not (gain := point.fun - objective(trial := problem.at(x))) > slack:
+        return None
+    if gain <= slack + rounding_slack(point):
+        return None
+    found = tested(trial, visit.multipliers, None)
+    return found if found.assessment.feasible else None

@@ -24,6 +24,7 @@ _DUST = 1e-27  # of the longest squared column: what a transform's rounding leav
 _GIVEN_UP = 1e-6  # of the mean curvature; a row with more costs the test at most three digits
 _OUTLYING = 1e4  # times the squared length of any row that still has a slope
 _OVERSTATED = 100.0  # what the mean curvature may claim, so that ordinary outliers change no scale
+_LEAST_REACH = 1e-4  # of a penalty's data; a shorter secant would cost the test more than two digits
 _WIDEST_AGREEMENT = 1e4  # between squared lengths; beyond it a column is weak, not long
 
 
@@ -239,6 +240,8 @@ class _PenaltyScales:
         self._at_zero = [
             t.function.value(t.function.project(np.zeros(t.function.size))) for t, _ in self._graded
         ]
+        # Where x and the losses' slopes are rounding dust, a kink as far away as its data is not felt.
+        self._least_reaches = [_LEAST_REACH * _typical_offset(term) for term, _ in self._graded]
         self._data_lengths = []
         for term, columns in self._graded:
             kinks = term.function.piecewise_linear()
@@ -251,10 +254,10 @@ class _PenaltyScales:
         # Squared lengths: those of x, and those that would move the losses by their own size.
         natural = _agreed([*self._data_lengths, _spread(energy + _DATA_SHARE * data, diagonal)])
         lengths = self._completed(x * x + natural, natural > 0)
-        for (term, columns), direction, base in zip(
-            self._graded, self._directions, self._at_zero, strict=True
+        for (term, columns), direction, base, least in zip(
+            self._graded, self._directions, self._at_zero, self._least_reaches, strict=True
         ):
-            reach = (float(columns @ lengths) / direction.size) ** 0.5
+            reach = max((float(columns @ lengths) / direction.size) ** 0.5, least)
             if reach > 0:
                 diagonal = diagonal + columns * _secant(term.function, reach * direction, base)
         if problem.linear is not None:
@@ -322,6 +325,15 @@ def _agreed(lengths: list[Array]) -> Array:
         return lengths[0]
     positive = (each if each.all() else np.where(each > 0, each, np.inf) for each in lengths)
     return np.minimum(reduce(np.maximum, lengths), _WIDEST_AGREEMENT * reduce(np.minimum, positive))
+
+
+def _typical_offset(term: Term[Penalty]) -> float:
+    """The lower median of those that are not rounded zeros, so that fill values do not count."""
+    if not nonzero(term.offset):
+        return 0.0
+    sizes = np.abs(np.atleast_1d(term.offset))
+    sizes = sizes[sizes > _SILENT * min(sizes.max(), 1.0)]
+    return float(np.partition(sizes, middle := (sizes.size - 1) // 2)[middle]) if sizes.size else 0.0
 
 
 def _distance_from_origin(term: Term[Penalty]) -> float:

@@ -42,7 +42,7 @@ def lower_nearby(problem: Canonical, visit: Visit) -> Visit | None:
     if (step := _promising_step(point, multipliers, slack)) is not None:
         trials = (_lower(problem, visit, length * step, slack) for length in shrinking)
         best = next(filter(None, trials), visit)
-    for move in _moves(point.x) if problem.may_have_ridges else ():
+    for move in _moves(point, size) if problem.may_have_ridges else ():
         for growth in 1 / shrinking:
             if (found := _lower(problem, best, growth * move, slack)) is None:
                 break
@@ -58,8 +58,10 @@ def _promising_step(point: Point, multipliers: Multipliers, slack: float) -> Arr
     return end - point.x if gain > slack else None
 
 
-def _moves(x: Array) -> Iterator[Array]:
-    lengths = _POLL.step * np.maximum(np.abs(x), np.abs(x).mean() or 1.0)
+def _moves(point: Point, size: float) -> Iterator[Array]:
+    """An entry near zero takes the length at which its curvature would change the objective by its size."""
+    x = point.x
+    lengths = _POLL.step * np.maximum(np.abs(x), np.sqrt(size / units(point).diagonal) if size else 1.0)
     for direction in np.eye(x.size) if x.size <= _POLL.coordinates else [probe(x.size)]:
         yield from (lengths * direction, -lengths * direction)
 

@@ -24,7 +24,6 @@ _DUST = 1e-27  # of the longest squared column: what a transform's rounding leav
 _GIVEN_UP = 1e-6  # of the mean curvature; a row with more costs the test at most three digits
 _OUTLYING = 1e4  # times the squared length of any row that still has a slope
 _OVERSTATED = 100.0  # what the mean curvature may claim, so that ordinary outliers change no scale
-_LEAST_REACH = 1e-4  # of a penalty's data; a shorter secant would cost the test more than two digits
 _WIDEST_AGREEMENT = 1e4  # between squared lengths; beyond it a column is weak, not long
 
 
@@ -133,7 +132,7 @@ def _without_spent_rows(point: Point, number: int, curvature: Array) -> Array | 
     return np.where(spent, point.hessians[number].diagonal() * walls, curvature)
 
 
-@depends_on(lambda problem: problem.maps)
+@depends_on(lambda problem: [term.operator for term in problem.smooth])
 def _row_lengths(problem: Canonical) -> list[Callable[[], PerEntry]]:
     """Squared, for each smooth term, and computed when they are first asked for."""
     return [cache(partial(squared_rows, term.operator, np.ones(problem.size))) for term in problem.smooth]
@@ -153,7 +152,11 @@ def _curvature_of_slopes(point: Point, flat: Array) -> PerEntry:
     """For entries without curvature: the value at stake over the square of their length."""
     problem = point.problem
     slope = 0.0 if problem.linear is None else norm(problem.linear[flat])
-    length = norm(point.x[flat]) or _reach(point, flat, 1 / (slope or 1.0))
+    length = norm(point.x[flat])
+    if length and point.g:  # an x that g cannot tell from zero says nothing about its lengths
+        at_zero = problem.g.value(problem.g.project(np.where(flat, 0.0, point.x)))
+        length *= abs(point.g - at_zero) > _DATA_SHARE * abs(point.g) or not problem.g.weakly_convex
+    length = length or _reach(point, flat, 1 / (slope or 1.0))
     shared = (slope + abs(point.g) / length) / length
     if problem.linear is None or not problem.g.separable or problem.g.full_domain:
         return shared
@@ -240,8 +243,6 @@ class _PenaltyScales:
         self._at_zero = [
             t.function.value(t.function.project(np.zeros(t.function.size))) for t, _ in self._graded
         ]
-        # Where x and the losses' slopes are rounding dust, a kink as far away as its data is not felt.
-        self._least_reaches = [_LEAST_REACH * _typical_offset(term) for term, _ in self._graded]
         self._data_lengths = []
         for term, columns in self._graded:
             kinks = term.function.piecewise_linear()
@@ -252,12 +253,13 @@ class _PenaltyScales:
         """The units at a point, given those of the smooth part."""
         problem, x = point.problem, point.x
         # Squared lengths: those of x, and those that would move the losses by their own size.
-        natural = _agreed([*self._data_lengths, _spread(energy + _DATA_SHARE * data, diagonal)])
+        suggested = [*self._data_lengths, _spread(energy + _DATA_SHARE * data, diagonal)]
+        natural = _agreed(_without_dust(suggested, _spread(abs(point.f - problem.constant), diagonal)))
         lengths = self._completed(x * x + natural, natural > 0)
-        for (term, columns), direction, base, least in zip(
-            self._graded, self._directions, self._at_zero, self._least_reaches, strict=True
+        for (term, columns), direction, base in zip(
+            self._graded, self._directions, self._at_zero, strict=True
         ):
-            reach = max((float(columns @ lengths) / direction.size) ** 0.5, least)
+            reach = (float(columns @ lengths) / direction.size) ** 0.5
             if reach > 0:
                 diagonal = diagonal + columns * _secant(term.function, reach * direction, base)
         if problem.linear is not None:
@@ -319,21 +321,21 @@ def _spread(total: float, columns: Array) -> Array:
     return np.divide(total, np.count_nonzero(used) * columns, out=np.zeros(columns.size), where=used)
 
 
+def _without_dust(lengths: list[Array], by_value: Array) -> list[Array]:
+    """A length that only rounded zeros suggest gives way to the longest, or it would make every kink stiff.
+
+    Only the user's unit tells such dust beside ordinary data from ordinary data beside a fill value.
+    """
+    longest = np.minimum(reduce(np.maximum, lengths, by_value), 1.0)
+    return [np.where((each > 0) & (each < _SILENT**2 * longest), longest, each) for each in lengths]
+
+
 def _agreed(lengths: list[Array]) -> Array:
     """The longest that any term suggests, but not far beyond the shortest: weak columns mislead."""
     if len(lengths) == 1:
         return lengths[0]
     positive = (each if each.all() else np.where(each > 0, each, np.inf) for each in lengths)
     return np.minimum(reduce(np.maximum, lengths), _WIDEST_AGREEMENT * reduce(np.minimum, positive))
-
-
-def _typical_offset(term: Term[Penalty]) -> float:
-    """The lower median of those that are not rounded zeros, so that fill values do not count."""
-    if not nonzero(term.offset):
-        return 0.0
-    sizes = np.abs(np.atleast_1d(term.offset))
-    sizes = sizes[sizes > _SILENT * min(sizes.max(), 1.0)]
-    return float(np.partition(sizes, middle := (sizes.size - 1) // 2)[middle]) if sizes.size else 0.0
 
 
 def _distance_from_origin(term: Term[Penalty]) -> float:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, PerEntry, is_scalar
+from irpnm_atoms.arrays import Array, PerEntry, is_scalar, per_entry
 from irpnm_atoms.factored import Factored
 from irpnm_atoms.maps.base import Operator
 from irpnm_atoms.maps.composite import Stack
@@ -30,7 +30,7 @@ class Stacked(Hessian):
 
     def __init__(self, curvature: Hessian, g: Penalty) -> None:
         shift, parts = floor_on_groups(curvature.shift, g), curvature.parts
-        if np.any(rest := curvature.shift - shift):
+        if np.any(rest := per_entry(curvature.shift - shift, g.size)):
             rows = np.flatnonzero(rest)
             parts = [*parts, (Selection(g.size, rows), Diagonal(rest[rows]))]
         super().__init__(parts, shift)

@@ -118,7 +118,7 @@ def swamped_by_a_row(point: Point, multipliers: Multipliers) -> Term[Any] | None
     return None
 
 
-@depends_on(lambda problem: problem.maps)
+@depends_on(lambda problem: [term.operator for term in problem.smooth + problem.coupled])
 def _swamping_rows(problem: Canonical) -> list[Array | None]:
     found = []
     for A in (term.operator for term in problem.smooth + problem.coupled):

@@ -1,17 +1,19 @@
 """A poll of the objective's values beside a point that has passed. It relies on no scale and no gradient.
 
-The test's residual misleads where a bound cuts off a step that has next to no curvature behind it, and on
-a concave kink or tip, where the chain rule or a tangent gives just one of the slopes.
+The test's residual misleads where a bound cuts off a step that has next to no curvature behind it, where
+a curvature without bound makes every term look stiff, and on a concave kink or tip, of whose slopes the
+chain rule or a tangent gives just one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from irpnm_atoms.arrays import Array, probe
+from irpnm_atoms.arrays import Array, norm, probe
 from irpnm_backends.form.canonical import Canonical, Point
 from irpnm_backends.form.line import objective, rounding_slack
 from irpnm_backends.form.monitor import Multipliers, Visit
@@ -23,6 +25,7 @@ class _Poll(NamedTuple):
     gain: float = 100.0  # times the tolerance of the gap, so that no accurate point is moved
     rounding: float = 1e-12  # of the size of x and the data: a move that only fits their last digits
     step: float = 1e-4  # of an entry, over which a tip's slope shows and curvature does not
+    stiff: float = 1e10  # a parabola over the penalty that it stands for; beyond it, rounding blinds the test
     factor: float = 4.0  # between two lengths of a move
     lengths: int = 8
     coordinates: int = 32  # with more unknowns, two evaluations for each would outweigh the solve
@@ -39,9 +42,8 @@ def lower_nearby(problem: Canonical, visit: Visit) -> Visit | None:
     size = abs(point.f - problem.constant) + abs(point.g) + abs(point.h) + point.problem.stake
     slack = _POLL.gain * tolerances(point.problem).gap * size + (_POLL.rounding * units(point).magnitude) ** 2
     shrinking, best = _POLL.factor ** -np.arange(_POLL.lengths), visit
-    if (step := _promising_step(point, multipliers, slack)) is not None:
-        trials = (_lower(problem, visit, length * step, slack) for length in shrinking)
-        best = next(filter(None, trials), visit)
+    for step in chain(_promising_step(point, multipliers, slack), _unfelt_pulls(point, multipliers, slack)):
+        best = next(filter(None, (_lower(problem, best, share * step, slack) for share in shrinking)), best)
     for move in _moves(point, size) if problem.may_have_ridges else ():
         for growth in 1 / shrinking:
             if (found := _lower(problem, best, growth * move, slack)) is None:
@@ -50,12 +52,29 @@ def lower_nearby(problem: Canonical, visit: Visit) -> Visit | None:
     return None if best is visit else best
 
 
-def _promising_step(point: Point, multipliers: Multipliers, slack: float) -> Array | None:
+def _promising_step(point: Point, multipliers: Multipliers, slack: float) -> Iterator[Array]:
     """The test's own proximal gradient step, if its linear model gains more than the slack."""
     g, gradient = point.problem.g, lagrangian_at(point, multipliers) if multipliers else point.gradient
     end = proximal_point(point, gradient, units(point).metric)
     gain = float(gradient @ (point.x - end)) + point.g - (0.0 if g.indicator else g.value(end))
-    return end - point.x if gain > slack else None
+    if gain > slack:
+        yield end - point.x
+
+
+def _unfelt_pulls(point: Point, multipliers: Multipliers, slack: float) -> Iterator[Array]:
+    """For a penalty that the scales make so stiff that any multiplier passes, a move down its true slope."""
+    rows = zip(
+        point.problem.coupled, point.coupled_arguments, multipliers, units(point).penalties, strict=False
+    )
+    for term, z, y, sigma in rows:
+        h = term.function
+        if not h.full_domain or not float(z @ (sigma * z)) > _POLL.stiff * abs(point.h):
+            continue
+        if (value := abs(h.value(z))) > slack:
+            step = _POLL.step * float(z @ z) / value
+            pull = term.operator.adjoint(h.prox(z + step * y, step) - z)
+            if length := norm(term.operator.apply(pull)):
+                yield norm(z) / length * pull
 
 
 def _moves(point: Point, size: float) -> Iterator[Array]:

@@ -90,8 +90,8 @@ def folded_spectrum(w: Writer) -> None:
 def difference_of_norms(w: Writer) -> None:
     """What is taken off lies above its tangent, even at a kink."""
     u = argument(w, w.between(3, 6), shift=0.2)
-    pairs = "{tau} / 2 * np.sum(np.hypot({u}[1:], {u}[:-1]))"
-    less = w.fill("im.norm2({u}) | im.sum_largest(abs({u}), 2) | {tau} * im.norm_inf({u}) | " + pairs, u=u)
+    tips = "{tau} / 2 * np.sum(np.hypot({u}[1:], {u}[:-1])) | np.linalg.norm({u}, 3)"
+    less = w.fill("im.norm2({u}) | im.sum_largest(abs({u}), 2) | {tau} * im.norm_inf({u}) | " + tips, u=u)
     size = norm1(w, u)
     w.minimise(Text(f"{size.ours} - {less.ours}", f"{size.twin} - {less.twin}"), convex=False)
 

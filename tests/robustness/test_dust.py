@@ -49,3 +49,18 @@ def test_a_parameter_may_move_a_term_into_g_and_out_of_it():
     problem = im.Problem(im.norm_inf(x - p), [im.norm1(x - 1) <= 4, x <= 0])
     for p.value in 0.0, 1.0, 0.0, 2.0:
         assert problem.solve().fun == pytest.approx(p.value, abs=1e-8)
+
+
+def test_a_warm_start_from_a_solution_that_was_zero():
+    x, z, p, k = im.Variable(4), cp.Variable(4), im.Parameter(value=0.0), np.arange(4)
+    problem = im.Problem(np.sum(abs(A @ x) ** 1.5) + im.norm2(A @ x - p * k), [x >= -3, x <= 3])
+    problem.solve(x0=1e-114, max_iter=0)
+    p.value = 1.0
+    theirs = cp.Problem(cp.Minimize(cp.sum(cp.abs(A @ z) ** 1.5) + cp.norm2(A @ z - k)))
+    assert problem.solve().fun == pytest.approx(theirs.solve(), rel=1e-5)
+
+
+def test_zero_is_no_multiplier_of_a_maximum():
+    x = im.Variable(4)
+    result = im.minimize(np.max(x), [im.norm2(x - [1, 0, 0, 0]) <= 1.5, x >= -1], x0=1e-17)
+    assert result.status == "optimal" and result.fun == pytest.approx((1 - 6**0.5) / 4)

@@ -176,11 +176,13 @@ def _slack(h: Penalty, z: Array) -> Array:
 
 def _beyond_slopes(h: Penalty, y: Array) -> float:
     """How far, relative, y is from any slope of a penalty. One from before a change of weight may be far."""
-    if h.indicator or not y.any():
+    if h.indicator:
         return 0.0
     if (kinks := h.piecewise_linear()) is not None:
-        return norm(y - y.clip(*kinks[1:])) / norm(y)
-    return norm(h.prox(y, 1.0)) / norm(y) if h.homogeneous else 0.0
+        miss = norm(y - y.clip(*kinks[1:]))
+    else:
+        miss = norm(h.prox(y, 1.0)) if h.homogeneous else 0.0
+    return miss / (norm(y) or miss or 1.0)  # zero is no slope of a maximum
 
 
 def _slackness(h: Penalty, z: Array, y: Array) -> float:

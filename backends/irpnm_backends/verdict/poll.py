@@ -8,7 +8,6 @@ chain rule or a tangent gives just one.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +39,14 @@ def lower_nearby(problem: Canonical, visit: Visit) -> Visit | None:
     if not problem.g.weakly_convex:  # its test compares values already
         return None
     size = abs(point.f - problem.constant) + abs(point.g) + abs(point.h) + point.problem.stake
-    slack = _POLL.gain * tolerances(point.problem).gap * size + (_POLL.rounding * units(point).magnitude) ** 2
+    relative = _POLL.gain * tolerances(point.problem).gap * size
+    slack = relative + (_POLL.rounding * units(point).magnitude) ** 2
     shrinking, best = _POLL.factor ** -np.arange(_POLL.lengths), visit
-    for step in chain(_promising_step(point, multipliers, slack), _unfelt_pulls(point, multipliers, slack)):
-        best = next(filter(None, (_lower(problem, best, share * step, slack) for share in shrinking)), best)
+    for steps, least in (_promising_step, slack), (_unfelt_pulls, relative):
+        for step in steps(point, multipliers, least):
+            best = next(
+                filter(None, (_lower(problem, best, share * step, least) for share in shrinking)), best
+            )
     for move in _moves(point, size) if problem.may_have_ridges else ():
         for growth in 1 / shrinking:
             if (found := _lower(problem, best, growth * move, slack)) is None:

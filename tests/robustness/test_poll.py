@@ -5,6 +5,7 @@ import pytest
 
 import irpnm_model as im
 from irpnm_backends import conclusion
+from irpnm_backends.verdict import poll
 
 # The objective, the number of unknowns, their bounds and the start.
 MODELS = {
@@ -59,3 +60,10 @@ def test_a_given_tolerance_is_the_whole_test():
     x = im.Variable(2)
     objective = MODELS["a concave tip in a product"][0]
     assert im.minimize(objective(x), x0=[0.3, 0.1], tol=1e3).nit == 0
+
+
+def test_a_quotient_is_not_polled(monkeypatch):
+    monkeypatch.setattr(poll, "_moves", None)
+    t, k = np.arange(1.0, 9), im.Variable(2)
+    result = im.minimize(im.sum_squares(k[0] * t / (k[1] + t) - 2 * t / (3 + t)), x0=[1, 1])
+    assert result.x == pytest.approx([2, 3])

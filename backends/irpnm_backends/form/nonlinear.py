@@ -64,6 +64,10 @@ class InnerMap(Protocol):
     def singular(self) -> Sequence[str]:
         """Its parts that are not twice differentiable everywhere."""
 
+    @property
+    def may_have_ridges(self) -> bool:
+        """Whether one of those has a kink or a tip, and not just a pole."""
+
     def at(self, x: Array) -> Expansion: ...
 
 
@@ -196,7 +200,7 @@ class NonlinearModel(Canonical):
 
     @property
     def may_have_ridges(self) -> bool:
-        return any(term.inner.singular for term in self.nonlinear)
+        return any(term.inner.may_have_ridges for term in self.nonlinear)
 
     def no_multipliers(self) -> tuple[Array, ...]:
         return super().no_multipliers() + tuple(np.zeros(term.function.size) for term in self.couplings)

@@ -131,6 +131,10 @@ class ScalarTape:
     def singular(self) -> Sequence[str]:
         return self.general.singular
 
+    @property
+    def may_have_ridges(self) -> bool:
+        return self.general.may_have_ridges
+
     def at(self, x: Array) -> ScalarEvaluation:
         return ScalarEvaluation(self, x)
 

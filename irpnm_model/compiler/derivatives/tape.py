@@ -36,6 +36,7 @@ from irpnm_model.language.terms import Atom
 _SPARSE_COST, _SPARSE_OVERHEAD = 25, 5e4  # of an entry and of a step of a sparse Jacobian, in dense entries
 _GROWTH = 8  # a larger Jacobian is stored if it holds at most so many times the model's own numbers
 _SINGULAR = primitives.DIVIDE, primitives.HYPOT, primitives.ARCTAN2
+_POLES = primitives.DIVIDE, primitives.POWER  # smooth wherever they are finite
 
 BRANCHING = primitives.MAXIMUM, primitives.MINIMUM
 _EXPONENTIALS = EXP, EXPM1, COSH, SINH
@@ -51,6 +52,7 @@ class Tape:
         self.domains: list[tuple[int, float, Expression]] = []
         self.exponentials: set[int] = set()
         self._singular: list[Expression] = []
+        self.may_have_ridges = False
         self.kinks: list[tuple[int, list[int], Any]] = []
         slots: dict[int, int] = {}
         for node in postorder([root], _operands):
@@ -66,6 +68,7 @@ class Tape:
                 self.domains.append((operands[0], edge, node))
             if edge > -math.inf or _singular(node, step, self.data[operands[-1]]):
                 self._singular.append(node)
+                self.may_have_ridges |= edge > -math.inf or getattr(step, "primitive", None) not in _POLES
             if getattr(step, "primitive", None) in BRANCHING:
                 self.kinks.append((slot, operands, node))
             if getattr(step, "primitive", None) in _EXPONENTIALS:

@@ -153,9 +153,10 @@ def _curvature_of_slopes(point: Point, flat: Array) -> PerEntry:
     problem = point.problem
     slope = 0.0 if problem.linear is None else norm(problem.linear[flat])
     length = norm(point.x[flat])
-    if length and point.g:  # an x that g cannot tell from zero says nothing about its lengths
+    if length and point.g and problem.g.weakly_convex:
         at_zero = problem.g.value(problem.g.project(np.where(flat, 0.0, point.x)))
-        length *= abs(point.g - at_zero) > _DATA_SHARE * abs(point.g) or not problem.g.weakly_convex
+        if not abs(point.g - at_zero) > _DATA_SHARE * abs(point.g):
+            length = 0.0  # an x that g cannot tell from zero says nothing about its lengths
     length = length or _reach(point, flat, 1 / (slope or 1.0))
     shared = (slope + abs(point.g) / length) / length
     if problem.linear is None or not problem.g.separable or problem.g.full_domain:

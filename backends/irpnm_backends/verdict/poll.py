@@ -1,4 +1,4 @@
-"""A poll of the objective's values beside a point that has passed. It relies on no scale and no gradient.
+"""A poll of the objective's values beside a point that has passed. Scales only suggest the moves.
 
 The test's residual misleads where a bound cuts off a step that has next to no curvature behind it, where
 a curvature without bound makes every term look stiff, and on a concave kink or tip, of whose slopes the
@@ -91,9 +91,10 @@ def _moves(point: Point, size: float) -> Iterator[Array]:
 def _lower(problem: Canonical, visit: Visit, move: Array, slack: float) -> Visit | None:
     point = visit.point
     x = problem.g.project(point.x + move)
-    if np.array_equal(x, point.x) or not (gain := point.fun - objective(trial := problem.at(x))) > slack:
+    if np.array_equal(x, point.x):
         return None
-    if gain <= slack + rounding_slack(point):
+    gain = point.fun - objective(trial := problem.at(x))
+    if not gain > slack or gain <= slack + rounding_slack(point):  # the second is dear, and seldom needed
         return None
     found = tested(trial, visit.multipliers, None)
     return found if found.assessment.feasible else None

@@ -9,6 +9,7 @@ import numpy as np
 
 from irpnm_atoms.arrays import Array, per_entry, probe
 from irpnm_atoms.majorant import ConvexMajorant
+from irpnm_backends.form.canonical import Point
 from irpnm_backends.methods.majorisation.steps import TRIAL, State, Stepper
 from irpnm_backends.verdict.stopping import lagrangian_at
 
@@ -32,14 +33,15 @@ def past_a_tie(stepper: Stepper, state: State) -> State | None:
     problem, majorants = stepper.problem, stepper.majorants(state)
     if not any(np.ndim(model.slope) for model in majorants):
         return None
-    downhill = -lagrangian_at(problem.rest.at(state.x), problem.with_own(state.multipliers, ()))
+    point = problem.rest.at(state.x)
+    downhill = -lagrangian_at(point, problem.with_own(state.multipliers, ()))
     tied = np.zeros(problem.size, dtype=bool)
 
     def directions() -> Iterator[Array]:
         yield from (downhill, probe(problem.size), -probe(problem.size))
         yield downhill * (np.arange(problem.size) == np.argmax(np.abs(downhill)))
         if tied.any():
-            yield from _falling(stepper, state, np.flatnonzero(tied), np.abs(downhill))
+            yield from _falling(stepper, state, point, np.flatnonzero(tied), np.abs(downhill))
 
     for d in directions():
         moves = (term.operator.apply(d) for term in problem.majorised)
@@ -70,10 +72,10 @@ def _turned(stepper: Stepper, before: Sequence[ConvexMajorant], after: Sequence[
     return turned
 
 
-def _falling(stepper: Stepper, state: State, tied: Array, slopes: Array) -> Iterator[Array]:
+def _falling(stepper: Stepper, state: State, point: Point, tied: Array, slopes: Array) -> Iterator[Array]:
     """All the coordinates along which the objective falls, and then the steepest alone."""
     problem, x = stepper.problem, state.x
-    point, step = problem.rest.at(x), _QUOTIENTS.step * (np.abs(x).max() or 1.0)
+    step = _QUOTIENTS.step * (np.abs(x).max() or 1.0)
     # Penalties are evaluated, since they have kinks of their own. Constraints count by their multipliers.
     rows = zip(
         problem.coupled, (*point.coupled_arguments[: problem.own.start], *state.arguments), strict=True
